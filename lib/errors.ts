@@ -1,0 +1,24 @@
+/** The stable codes of {@link BigCacheError}. */
+export type ErrorCode =
+  | 'ERR_CONFIG'
+  | 'ERR_INVALID_ARGUMENT'
+  | 'ERR_INVALID_HANDLE'
+  | 'ERR_KEY_TOO_LONG'
+  | 'ERR_ENTRY_TOO_BIG'
+  | 'ERR_TAG_LIMIT'
+  | 'ERR_OUT_OF_MEMORY'
+  | 'ERR_TOO_MANY_THREADS'
+  | 'ERR_LOCK_TIMEOUT'
+  | 'ERR_CODEC'
+  | 'ERR_CLOSED';
+
+/** A failure of the cache. Tell failures apart by `code`; the message names the limit and the remedy. */
+export class BigCacheError extends Error {
+  override readonly name: string = 'BigCacheError';
+  readonly code: ErrorCode;
+
+  constructor(code: ErrorCode, message: string, options?: ErrorOptions) {
+    super(message, options);
+    this.code = code;
+  }
+}

@@ -1,0 +1,1 @@
+export { BigCacheError } from './errors.js';
