@@ -1,0 +1,10 @@
+// What the parts of the benchmark use. A subject that measures its own memory should import single files instead.
+export { type BarPanel, type Chart, type LinePanel, renderChart } from './chart.js';
+export { KEY_LENGTH, keyOf, seededRandom, uniformIds, zipfIds } from './keys.js';
+export { collectGarbage, interleave, median, percentile, timeBatches } from './measure.js';
+export type { Context, Part } from './part.js';
+export { formatFigure, type Row, type Target } from './row.js';
+export { runAlone, Subject } from './subject.js';
+export { markdownTable } from './table.js';
+export { buildGo, hasGoPackage, hasProgram, ROOT } from './tools.js';
+export { listTraces, readTrace, type Trace } from './trace.js';

@@ -1,0 +1,33 @@
+import type { Chart } from './chart.js';
+import type { Row } from './row.js';
+
+/** What a part is told about the run, and how it hands in its results. */
+export interface Context {
+  /** True with `--full`: real sizes and more repeats. */
+  readonly full: boolean;
+  /** How many times to repeat a timing before taking the median. */
+  readonly repeats: number;
+  /** The folder given with `--traces`. */
+  readonly traces: string | undefined;
+  /** Whether `--case` leaves this case of the part in. */
+  wantsCase(name: string): boolean;
+  /** Whether `--subject` leaves this subject in. */
+  wantsSubject(name: string): boolean;
+  /** Adds a row to the part's table. */
+  report(row: Row): void;
+  /** Adds a chart to the JSON; `npm run bench:docs` draws it as docs/charts/<name>.svg. */
+  chart(name: string, chart: Chart): void;
+  /** Says that something was not measured, and why. */
+  skip(what: string, reason: string): void;
+  /** True if all the programs are on the PATH; otherwise skips `what` aloud. */
+  needs(what: string, ...programs: string[]): boolean;
+  /** A line of progress, on standard error. */
+  log(message: string): void;
+}
+
+/** One section of the benchmark: the default export of bench/parts/<name>/index.ts. */
+export interface Part {
+  /** The heading of its table. */
+  readonly title: string;
+  run(context: Context): Promise<void>;
+}
