@@ -63,3 +63,10 @@ export function keyOf(id: number): string {
     LETTER_A + ((id >>> 12) & 15), LETTER_A + ((id >>> 8) & 15), LETTER_A + ((id >>> 4) & 15), LETTER_A + (id & 15),
   );
 }
+
+/** The id that {@link keyOf} made a key from. */
+export function idOf(key: string): number {
+  let id = 0;
+  for (let at = KEY_LENGTH / 2; at < KEY_LENGTH; at++) id = (id << 4) | (key.charCodeAt(at) - LETTER_A);
+  return id >>> 0;
+}

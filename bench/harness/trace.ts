@@ -10,19 +10,61 @@ export interface Trace {
   readonly keys: readonly string[];
 }
 
-/** Reads a trace: text with one key a line, plain or gzipped. */
-export async function readTrace(path: string): Promise<Trace> {
-  const file = await readFile(path);
-  const text = (file[0] === 0x1f && file[1] === 0x8b ? gunzipSync(file) : file).toString();
+const GZIP_MAGIC = Buffer.of(0x1f, 0x8b);
+const UTF16LE_MARK = Buffer.of(0xff, 0xfe);
+const UTF16BE_MARK = Buffer.of(0xfe, 0xff);
+/** Text is decoded in pieces, because a trace may be longer than a string can be. */
+const PIECE_BYTES = 2 ** 20;
+const LINE_END = /\r\n|\r|\n/;
+/** The end-of-file mark of DOS tools. */
+const CONTROL_Z = '\x1a';
+
+const startsWith = (bytes: Buffer, magic: Buffer): boolean => bytes.subarray(0, magic.length).equals(magic);
+
+function* linesOf(bytes: Buffer): Generator<string> {
+  const utf16 = startsWith(bytes, UTF16LE_MARK) ? 'utf-16le' : startsWith(bytes, UTF16BE_MARK) && 'utf-16be';
+  // Fatal, because keys that differ only in bytes that cannot be decoded would silently become one key.
+  const decoder = new TextDecoder(utf16 || 'utf-8', { fatal: true });
+  let rest = '';
+  for (let at = 0; at < bytes.length; at += PIECE_BYTES) {
+    const piece = decoder.decode(bytes.subarray(at, at + PIECE_BYTES), { stream: true });
+    if (piece.includes('\0'))
+      throw new Error('it holds NUL characters, so it is binary or unmarked UTF-16; save it as UTF-8');
+    const lines = (rest + piece).split(LINE_END);
+    rest = lines.pop()!;
+    yield* lines;
+  }
+  yield (rest + decoder.decode()).replace(CONTROL_Z, '');
+}
+
+function parse(file: Buffer): Trace {
   const ids = new Map<string, number>();
   const requests: number[] = [];
-  for (const line of text.split('\n')) {
+  for (const line of linesOf(startsWith(file, GZIP_MAGIC) ? gunzipSync(file) : file)) {
     const key = line.trim();
     if (key === '') continue;
     if (!ids.has(key)) ids.set(key, ids.size);
     requests.push(ids.get(key)!);
   }
+  if (requests.length === 0) throw new Error('it holds no requests; a trace has one key a line');
   return { requests: Uint32Array.from(requests), keys: [...ids.keys()] };
+}
+
+function explain({ code, message }: NodeJS.ErrnoException): string {
+  if (code === 'ERR_ENCODING_INVALID_ENCODED_DATA') return 'it is neither UTF-8 nor marked UTF-16; save it as UTF-8';
+  return code?.startsWith('Z_') ? `its gzip data is damaged (${message})` : message;
+}
+
+/**
+ * Reads a trace: text with one key a line, plain or gzipped, in UTF-8 or in UTF-16 with a byte-order mark. Blank lines
+ * and the space around a key are ignored.
+ */
+export async function readTrace(path: string): Promise<Trace> {
+  try {
+    return parse(await readFile(path));
+  } catch (cause) {
+    throw new Error(`Cannot read the trace ${path}: ${explain(cause as NodeJS.ErrnoException)}`, { cause });
+  }
 }
 
 /** The traces in a folder (`NAME.txt` or `NAME.txt.gz`), as paths by name. */
