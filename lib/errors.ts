@@ -10,6 +10,9 @@ export type ErrorCode =
   | 'ERR_TOO_MANY_THREADS'
   | 'ERR_LOCK_TIMEOUT'
   | 'ERR_CODEC'
+  | 'ERR_PEER'
+  | 'ERR_PEER_LOAD'
+  | 'ERR_PEER_WRITE'
   | 'ERR_CLOSED';
 
 /** A failure of the cache. Tell failures apart by `code`; the message names the limit and the remedy. */

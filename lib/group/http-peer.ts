@@ -1,0 +1,99 @@
+import { escapeSegment, keyToBytes } from './keys.js';
+import type { Call, Link } from './link.js';
+import { decodeMessage, encodeMessage, REQUEST, RESPONSE, type ValueMessage } from './messages.js';
+import type { CallOptions, Peer, PeerAnswer } from './peers.js';
+import { PROTOBUF, RESULT_HEADER, Result, TTL_HEADER, ttlOf } from './protocol.js';
+import type { Reply } from './reply-parser.js';
+
+/** A longer path may pass a server's limit on headers, which is 16 KiB in Node and 8 KiB in common proxies. */
+const MAX_PATH_LENGTH = 7000;
+/** How much of an unexpected reply an error quotes. */
+const QUOTED_BYTES = 200;
+
+/** The client's half of groupcache's HTTP protocol. */
+export class HttpPeer implements Peer {
+  readonly name: string;
+  readonly link: Link;
+
+  constructor(name: string, link: Link) {
+    this.name = name;
+    this.link = link;
+  }
+
+  async get(group: string, key: string, { signal }: CallOptions): Promise<PeerAnswer> {
+    this.link.assertWorthTrying();
+    const reply = await this.#send('GET', group, key, signal);
+    if (reply.status === 200) return this.#readValue(reply);
+    const result = reply.headers.get(RESULT_HEADER);
+    if (result === Result.Missing) return { status: 'missing' };
+    if (result === Result.LoadFailed) return { status: 'failed', message: reply.body.toString().trimEnd() };
+    throw this.#unexpected(reply);
+  }
+
+  // Writes try even a peer that counts as down: if it is back, it must not keep the old value.
+
+  async set(group: string, key: string, value: Uint8Array, ttl: number, { signal }: CallOptions): Promise<boolean> {
+    const reply = await this.#send('PUT', group, key, signal, { value, ttl });
+    this.#assertWritten(reply);
+    return reply.headers.get(RESULT_HEADER) !== Result.Refused;
+  }
+
+  async remove(group: string, key: string, { signal }: CallOptions): Promise<void> {
+    this.#assertWritten(await this.#send('DELETE', group, key, signal));
+  }
+
+  #send(
+    method: Call['method'],
+    group: string,
+    key: string,
+    signal: AbortSignal | undefined,
+    entry?: { value: Uint8Array; ttl: number },
+  ): Promise<Reply> {
+    const groupPath = escapeSegment(group);
+    const path = `${groupPath}/${escapeSegment(key)}`;
+    const fits = path.length <= MAX_PATH_LENGTH;
+    if (fits && entry === undefined) return this.link.send({ method, path, signal });
+
+    const ttl = entry?.ttl ?? Infinity;
+    const message = {
+      group: keyToBytes(group),
+      key: keyToBytes(key),
+      value: entry?.value,
+      expiresAt: Date.now() + ttl,
+    };
+    const headers = { 'content-type': PROTOBUF, ...(ttl !== Infinity && { [TTL_HEADER]: ttl }) };
+    const call = { method, path, signal, headers, body: encodeMessage(REQUEST, message) };
+    if (fits) return this.link.send(call);
+    // A long key goes in the body alone. Go refuses a path without a key, but then takes a path of up to 1 MiB.
+    return this.link
+      .send({ ...call, method: method === 'GET' ? 'POST' : method, path: groupPath })
+      .then((reply) => (reply.status === 400 ? this.link.send(call) : reply));
+  }
+
+  #readValue({ headers, body }: Reply): PeerAnswer {
+    let message: ValueMessage;
+    try {
+      message = decodeMessage(RESPONSE, body);
+    } catch (cause) {
+      throw this.link.failure('sent a malformed reply', cause);
+    }
+    // A message without a value means an empty one, but so would the empty 200 of some other service on that port.
+    if (message.value === undefined && headers.get('content-type') !== PROTOBUF) {
+      throw this.link.failure('sent a reply that is no groupcache message');
+    }
+    const ttl = ttlOf(message, headers.get(TTL_HEADER));
+    if (ttl < 0) throw this.link.failure('sent a value that has expired; check that the clocks agree');
+    return { status: 'found', value: message.value ?? body.subarray(0, 0), ttl };
+  }
+
+  #assertWritten(reply: Reply): void {
+    if (reply.status !== 200) throw this.#unexpected(reply);
+    if (reply.body.length > 0 || reply.headers.get('content-type') === PROTOBUF) {
+      throw this.link.failure('answered a write as a read: golang/groupcache cannot set or remove');
+    }
+  }
+
+  #unexpected({ status, body }: Reply): Error {
+    return this.link.failure(`answered ${status}: ${body.toString('utf8', 0, QUOTED_BYTES).trimEnd()}`);
+  }
+}

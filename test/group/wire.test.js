@@ -1,0 +1,72 @@
+import fc from 'fast-check';
+import { describe, expect, it } from 'vitest';
+import { escapeSegment, keyFromBytes, keyToBytes, unescapeSegment } from '../../dist/lib/group/keys.js';
+import { decodeMessage, encodeMessage, REQUEST, RESPONSE } from '../../dist/lib/group/messages.js';
+
+const seeded = { seed: 1, numRuns: 2000 };
+const hex = (text) => Buffer.from(text.replaceAll(' ', ''), 'hex');
+
+describe('keys', () => {
+  it.each([
+    ['a b+c', 'a%20b%2Bc'],
+    ['-_.~', '-_.~'],
+    ["!'()*/%?#\n", '%21%27%28%29%2A%2F%25%3F%23%0A'],
+    ['é😀', '%C3%A9%F0%9F%98%80'],
+    ['\ud800', '%ED%A0%80'],
+    ['\ufffd', '%EF%BF%BD'],
+  ])('escapes %j as %s', (key, escaped) => {
+    expect(escapeSegment(key)).toBe(escaped);
+    expect(unescapeSegment(escaped)).toBe(key);
+  });
+
+  it('reads a raw plus as a space, and hex in either case', () => {
+    expect(unescapeSegment('a+b%2b%c3%A9/c')).toBe('a b+é/c');
+  });
+
+  it.each(['%', '%4', '%zz', '%FF', '%C3', '%C0%80', '%ED%A0', '%ED%A0%BD%ED%B8%80'])(
+    'has no key for %s',
+    (escaped) => {
+      expect(unescapeSegment(escaped)).toBeUndefined();
+    },
+  );
+
+  it('brings back any string', () => {
+    const unit = fc.constantFrom(...'a +%/2B\0é日\ufeff\ufffd\ud7ff', '\ud83d', '\ude00', '\udbff', '\udfff');
+    const survives = (key) => unescapeSegment(escapeSegment(key)) === key;
+    fc.assert(fc.property(fc.string({ unit }), survives), seeded);
+  });
+
+  it('never takes different bytes for the same key', () => {
+    const byte = fc.constantFrom(0x61, 0x80, 0xa0, 0xb8, 0xbd, 0xbf, 0xc3, 0xed, 0xef, 0xf0, 0xff);
+    const isFaithful = (bytes) => {
+      const key = keyFromBytes(Buffer.from(bytes));
+      return key === undefined || keyToBytes(key).equals(Buffer.from(bytes));
+    };
+    fc.assert(fc.property(fc.array(byte, { maxLength: 6 }), isFaithful), seeded);
+  });
+});
+
+describe('messages', () => {
+  it('writes the bytes that Go does', () => {
+    const value = Buffer.from('hi');
+    expect(Buffer.from(encodeMessage(RESPONSE, { value, expiresAt: Infinity }))).toEqual(hex('0a 02 68 69'));
+    expect(Buffer.from(encodeMessage(REQUEST, { group: hex('67'), key: hex('6b'), value, expiresAt: 1 }))).toEqual(
+      hex('0a 01 67  12 01 6b  1a 02 68 69  20 c0 84 3d'),
+    );
+  });
+
+  it('keeps an expiry to the millisecond, and one past 2262 in the future', () => {
+    const trip = (expiresAt) => decodeMessage(RESPONSE, encodeMessage(RESPONSE, { expiresAt })).expiresAt;
+    expect(trip(1_800_000_000_123)).toBe(1_800_000_000_123);
+    expect(new Date(trip(Number.MAX_SAFE_INTEGER)).getUTCFullYear()).toBe(2262);
+  });
+
+  it('skips minute_qps and unknown fields, and reads an expiry of 0 as never', () => {
+    const body = hex('11 0000000000000040  0a 02 68 69  7a 01 00  18 00');
+    expect(decodeMessage(RESPONSE, body)).toEqual({ value: Buffer.from('hi'), expiresAt: Infinity });
+  });
+
+  it.each(['0a 05 68 69', '0a', '08 01', '1a 00', '18 80', '00', '0f', '11 00'])('refuses %s', (bytes) => {
+    expect(() => decodeMessage(RESPONSE, hex(bytes))).toThrow();
+  });
+});
