@@ -25,3 +25,12 @@ export class BigCacheError extends Error {
     this.code = code;
   }
 }
+
+export function closedError(): BigCacheError {
+  return new BigCacheError('ERR_CLOSED', 'the cache is closed in this thread; attach to its handle to use it again');
+}
+
+export function outOfMemoryError(what: string, cause?: unknown): BigCacheError {
+  const message = `no memory for ${what}; set a lower hardMaxCacheSize, store less, or close other caches`;
+  return new BigCacheError('ERR_OUT_OF_MEMORY', message, cause === undefined ? undefined : { cause });
+}

@@ -1,0 +1,131 @@
+/** What a thread holds of each cache that it is attached to, and how it lets go: by close(), or by forgetting it. */
+import type { AttachOptions, Config } from '../config.js';
+import { BigCacheError, outOfMemoryError } from '../errors.js';
+import { Loads } from '../load/loads.js';
+import { Listener } from '../removal/listener.js';
+import { Roster } from '../threads/roster.js';
+import { Control, EVICTING, EXPIRING } from './control.js';
+import { Engine, probeHasher, readClock } from './engine.js';
+import { firstAllocation } from './geometry.js';
+import { type Memory, reserveMemory } from './handle.js';
+import { Store } from './store.js';
+import { Sweeper } from './sweeper.js';
+
+/**
+ * What outlives a forgotten attachment until the collector reports it. An idle pool worker may never hear that report,
+ * so the next attachment takes the same seat.
+ */
+interface Seat {
+  readonly control: Control;
+  readonly roster: Roster;
+  attachment?: WeakRef<Attachment>;
+  /** Closes the listener's channel, which the collector would not. */
+  disconnect?: (() => void) | undefined;
+}
+
+/** By the cache's id. */
+const seats = new Map<string, Seat>();
+const forgotten = new FinalizationRegistry<string>((id) => {
+  if (seats.get(id)?.attachment?.deref() === undefined) leave(id);
+});
+
+function leave(id: string): void {
+  const seat = seats.get(id);
+  seats.delete(id);
+  seat?.disconnect?.();
+  seat?.roster.leave();
+}
+
+function takeSeat(memory: Memory): Seat {
+  let seat = seats.get(memory.id);
+  if (seat === undefined) {
+    const control = new Control(memory.control, memory.settings);
+    seat = { control, roster: new Roster(control.seats, control.headers) };
+    seats.set(memory.id, seat);
+  }
+  seat.disconnect?.();
+  seat.disconnect = undefined;
+  return seat;
+}
+
+/** The parts that all of a thread's BigCache objects on one cache share. */
+export class Attachment {
+  readonly loads: Loads;
+  /** For work that no caller asked for. It has the functions of the first who attached. */
+  private readonly engine: Engine;
+  private readonly sweeper: Sweeper | undefined;
+  private users = 0;
+  private creator: Engine | undefined;
+
+  private constructor(memory: Memory, options: AttachOptions) {
+    const seat = takeSeat(memory);
+    const store = new Store(memory, seat.control, seat.roster, this);
+    seat.attachment = new WeakRef(this);
+    forgotten.register(this, memory.id, this);
+    this.engine = new Engine(store, options);
+    this.loads = new Loads(seat.roster);
+    this.sweeper = memory.settings.cleanWindow > 0 ? new Sweeper(this.engine) : undefined;
+  }
+
+  /** Makes a cache, and attaches to it. */
+  static create(config: Config): [Attachment, Engine] {
+    const memory = reserveMemory(config, readClock(config.clock), probeHasher(config.hasher));
+    const attachment = new Attachment(memory, config);
+    const engine = attachment.enter(config);
+    const { store } = engine;
+    const { settings } = memory;
+    const { indexPages, freePages } = firstAllocation(config, settings);
+    if (!store.shards.every((shard) => shard.format(indexPages, freePages)) || !store.invalidations.format()) {
+      attachment.exit(engine);
+      throw outOfMemoryError('the first allocation');
+    }
+    store.budget.max = config.maxCost ?? Infinity;
+    if (settings.capped || store.budget.limited) store.control.raise(EVICTING);
+    if (settings.lifeWindow !== Infinity) store.control.raise(EXPIRING);
+    if (settings.reasons !== 0 || settings.reportsRejections) {
+      store.listener = new Listener(store, config, engine.logger);
+      seats.get(memory.id)!.disconnect = store.listener.disconnect;
+      attachment.creator = engine;
+    }
+    engine.settle();
+    return [attachment, engine];
+  }
+
+  /** Attaches to a cache. Without `options`, the engine is good for scan() alone. */
+  static open(memory: Memory, options: AttachOptions | undefined): [Attachment, Engine] {
+    if (options !== undefined) checkHasher(memory.settings.hasherProbe, options.hasher);
+    const attachment = seats.get(memory.id)?.attachment?.deref() ?? new Attachment(memory, options ?? {});
+    return [attachment, attachment.enter(options ?? {})];
+  }
+
+  /** Closes one user's engine. With the last, the thread lets go of the memory. */
+  exit(engine: Engine): void {
+    const { store } = this.engine;
+    if (engine === this.creator) {
+      this.creator = undefined;
+      store.listener?.close();
+    }
+    this.loads.close(engine);
+    engine.close();
+    if (--this.users > 0) return;
+    this.sweeper?.stop();
+    this.engine.close();
+    forgotten.unregister(this);
+    leave(engine.id);
+  }
+
+  private enter(options: AttachOptions): Engine {
+    this.users++;
+    return new Engine(this.engine.store, options);
+  }
+}
+
+function checkHasher(expected: readonly number[], hasher: AttachOptions['hasher']): void {
+  const probe = probeHasher(hasher);
+  if (probe.length === expected.length && probe.every((hash, i) => Object.is(hash, expected[i]))) return;
+  const problem =
+    expected.length === 0
+      ? 'this cache was made without a hasher, so attach takes none'
+      : `this cache was made with a hasher, and attach was given ${hasher ? 'a different one' : 'none'}; pass the same`;
+  throw new BigCacheError('ERR_CONFIG', problem);
+}

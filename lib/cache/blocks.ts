@@ -1,0 +1,49 @@
+import { xxh3 } from '@node-rs/xxhash';
+import { BigCacheError } from '../errors.js';
+import { BLOCK_BYTES, type Control } from './control.js';
+
+/** Three views of the same 256 bytes. */
+export interface Block {
+  readonly index: number;
+  readonly words: Int32Array;
+  readonly floats: Float64Array;
+  readonly counts: BigInt64Array;
+}
+
+/** Small pieces of shared memory, inside the cap, in which groups and tiers keep what all their threads must see. */
+export class Blocks {
+  private readonly control: Control;
+  private readonly views: Block[] = [];
+
+  constructor(control: Control) {
+    this.control = control;
+  }
+
+  /** The block with this name: zeroed at first, and the same in every thread. It is never given back. */
+  claim(name: string): Block {
+    const names = this.control.blockNames;
+    const digest = BigInt.asIntN(64, xxh3.xxh64(Buffer.from(name, 'utf16le'))) || 1n;
+    for (let index = 0; index < names.length; index++) {
+      // All threads try the blocks in one order, so two that claim one name at once meet in the same block.
+      const holder = Atomics.compareExchange(names, index, 0n, digest);
+      if (holder === 0n || holder === digest) return this.at(index);
+    }
+    throw new BigCacheError(
+      'ERR_CONFIG',
+      `all ${names.length} blocks that this cache has for groups and tiers are taken; ` +
+        'raise hardMaxCacheSize, or use another cache',
+    );
+  }
+
+  at(index: number): Block {
+    const { buffer, byteOffset } = this.control.blocks;
+    const start = byteOffset + index * BLOCK_BYTES;
+    this.views[index] ??= {
+      index,
+      words: new Int32Array(buffer, start, BLOCK_BYTES / 4),
+      floats: new Float64Array(buffer, start, BLOCK_BYTES / 8),
+      counts: new BigInt64Array(buffer, start, BLOCK_BYTES / 8),
+    };
+    return this.views[index];
+  }
+}

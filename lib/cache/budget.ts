@@ -1,0 +1,76 @@
+import type { Shard } from '../shard/shard.js';
+import { type Control, MAX_COST } from './control.js';
+
+/** Sums of fractions are a little off. A total may pass the budget by this share of it. */
+const TOLERANCE = 1e-12;
+/** A shard that holds more than this much of its even share makes room itself; a leaner one leaves that to the fattest. */
+const OWN_SHARE = 0.9;
+
+/**
+ * The one cost budget of all shards. Each publishes its cost at the end of a write, so a writer adds them up without
+ * their locks, and never holds two.
+ */
+export class Budget {
+  private readonly floats: Float64Array;
+  private readonly costs: Float64Array;
+
+  constructor(control: Control) {
+    this.floats = control.floats;
+    this.costs = control.costs;
+  }
+
+  get max(): number {
+    return this.floats[MAX_COST]!;
+  }
+
+  set max(value: number) {
+    this.floats[MAX_COST] = value;
+  }
+
+  get limited(): boolean {
+    return this.max !== Infinity;
+  }
+
+  get share(): number {
+    return this.max / this.costs.length;
+  }
+
+  publish(shard: Shard): void {
+    this.costs[shard.index] = shard.cost;
+  }
+
+  /** Whether the budget is passed if the locked shard takes on this much more. */
+  isPassed(shard: Shard, more: number): boolean {
+    return this.limited && this.total() - this.costs[shard.index]! + shard.cost + more > this.ceiling;
+  }
+
+  /** Whether the locked shard should evict before it takes on this much more. */
+  wantsEviction(shard: Shard, more: number): boolean {
+    if (!this.limited || shard.count === 0) return false;
+    return (shard.cost > OWN_SHARE * this.share || shard.cost + more > this.ceiling) && this.isPassed(shard, more);
+  }
+
+  /** If the budget is passed: the index of the shard that holds the most, other than `spared`. Otherwise -1. */
+  fattest(spared: number): number {
+    const { costs } = this;
+    if (this.total() <= this.ceiling) return -1;
+    let fattest = -1;
+    for (let i = 0, most = 0; i < costs.length; i++) {
+      if (i === spared || costs[i]! <= most) continue;
+      most = costs[i]!;
+      fattest = i;
+    }
+    return fattest;
+  }
+
+  private get ceiling(): number {
+    return this.max * (1 + TOLERANCE);
+  }
+
+  private total(): number {
+    const { costs } = this;
+    let sum = 0;
+    for (let i = 0; i < costs.length; i++) sum += costs[i]!;
+    return sum;
+  }
+}

@@ -1,0 +1,121 @@
+import { checkKey } from '../arguments.js';
+import { extraOf, HAS_REQUESTS } from '../shard/entry.js';
+import * as field from '../shard/header.js';
+import { currentKey } from '../shard/key.js';
+import { ALIVE, type Shard } from '../shard/shard.js';
+import { SLOT_BYTES } from '../shard/table.js';
+import { COLLISIONS, HITS, MISSES } from '../threads/roster.js';
+import { BASELINE } from './control.js';
+import type { Engine } from './engine.js';
+
+/** What a cache has done, over all threads, since it was made or since `resetStats()`. */
+export interface Stats {
+  /** Reads that found a live entry, and reads that did not. `has`, `ttl` and iteration do not count. */
+  hits: number;
+  misses: number;
+  /** `hits` over all reads; 0 before the first. */
+  ratio: number;
+  /** Deletes that found a live entry, and deletes that did not. */
+  delHits: number;
+  delMisses: number;
+  /** Times that a lookup met another key with the same hash. Such keys coexist. */
+  collisions: number;
+  /** Writes that stored a new key, and writes that replaced a live entry. */
+  keysAdded: number;
+  keysUpdated: number;
+  /** Entries that made room for others, and entries removed after their deadline. */
+  keysEvicted: number;
+  keysExpired: number;
+  /** The cost of all that was stored, and of all that was evicted. */
+  costAdded: number;
+  costEvicted: number;
+  /** Writes that were refused. */
+  setsRejected: number;
+  /** What the entries take now, with their headers and index slots. `resetStats()` leaves it. */
+  usedBytes: number;
+  /** Repairs after a thread died in a write, and the entries that they lost. */
+  recoveries: number;
+  entriesLost: number;
+  /**
+   * How long evicted entries had lived since their last write, in milliseconds. `counts[i]` is of those above
+   * `bounds[i - 1]` and up to `bounds[i]`; the last bound is Infinity.
+   */
+  evictedLifetimes: { bounds: number[]; counts: number[]; sum: number };
+}
+
+/** The running totals are the shards' statistics, and after them the threads' counters. */
+const SHARD_FIELDS = field.STATISTICS_END - field.ADDED;
+const THREAD_COUNTERS = [HITS, MISSES, COLLISIONS];
+
+/** Adds up a figure of each shard. The lock makes sure that a dead writer's shard is repaired first. */
+export function sumOverShards(engine: Engine, figure: (shard: Shard) => number): number {
+  let sum = 0;
+  for (const shard of engine.store.shards) sum += shard.inspect(figure, undefined);
+  engine.settle();
+  return sum;
+}
+
+function runningTotals(engine: Engine): { totals: number[]; usedBytes: number } {
+  const { owners, invalidations } = engine.store;
+  const totals = new Array<number>(SHARD_FIELDS).fill(0);
+  totals[field.RECOVERIES - field.ADDED] = invalidations.recoveries();
+  const usedBytes = sumOverShards(engine, (shard) => {
+    for (let i = 0; i < SHARD_FIELDS; i++) totals[i]! += shard.totals[field.ADDED + i]!;
+    return (shard.main.liveWords + shard.window.liveWords) * 4 + shard.count * SLOT_BYTES;
+  });
+  totals.push(...THREAD_COUNTERS.map((counter) => owners.total(counter)));
+  return { totals, usedBytes };
+}
+
+/** Counters have one writer each and are never set back. A reset notes where they stood. */
+export function resetStats(engine: Engine): void {
+  engine.store.control.floats.set(runningTotals(engine).totals, BASELINE);
+}
+
+export function stats(engine: Engine): Stats {
+  const baseline = engine.store.control.floats.slice(BASELINE);
+  const { totals, usedBytes } = runningTotals(engine);
+  const since = (i: number): number => Math.max(0, totals[i]! - baseline[i]!);
+  const of = (name: number): number => since(name - field.ADDED);
+  const hits = since(SHARD_FIELDS + HITS);
+  const misses = since(SHARD_FIELDS + MISSES);
+  const buckets = Array.from({ length: field.LIFETIME_BUCKETS }, (_, i) => i);
+  return {
+    hits,
+    misses,
+    ratio: hits === 0 ? 0 : hits / (hits + misses),
+    delHits: of(field.DELETE_HITS),
+    delMisses: of(field.DELETE_MISSES),
+    collisions: since(SHARD_FIELDS + COLLISIONS),
+    keysAdded: of(field.ADDED),
+    keysUpdated: of(field.UPDATED),
+    keysEvicted: of(field.EVICTED),
+    keysExpired: of(field.EXPIRED),
+    costAdded: of(field.COST_ADDED),
+    costEvicted: of(field.COST_EVICTED),
+    setsRejected: of(field.REJECTED),
+    usedBytes,
+    recoveries: of(field.RECOVERIES),
+    entriesLost: of(field.LOST),
+    evictedLifetimes: {
+      bounds: buckets.map((i) => (i === field.LIFETIME_BUCKETS - 1 ? Infinity : 4 ** i)),
+      counts: buckets.map((i) => of(field.LIFETIMES + i)),
+      sum: of(field.LIFETIME_SUM),
+    },
+  };
+}
+
+function requestsOf(shard: Shard): number {
+  const entry = shard.table.find(currentKey);
+  return entry !== 0 && shard.fate(entry) === ALIVE ? extraOf(shard.pages, entry, HAS_REQUESTS, 0) : 0;
+}
+
+export function requestCount(engine: Engine, key: string): number {
+  checkKey(key);
+  const now = engine.now();
+  const shard = engine.locate(key);
+  shard.now = now;
+  const count = shard.inspect(requestsOf, undefined);
+  engine.settle();
+  return count;
+}

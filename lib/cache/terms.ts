@@ -1,0 +1,35 @@
+import { checkAmount, checkObject } from '../arguments.js';
+import { checkTags } from '../tags/tag-list.js';
+import type { Account } from './account.js';
+
+/** The options of a write. */
+export interface SetOptions {
+  /** The entry's lifetime in milliseconds; 0 or Infinity for no end. Default: the cache's `lifeWindow`. */
+  ttl?: number | undefined;
+  /** What the entry takes of `maxCost`. Default: what the `cost` function says, else 1. */
+  cost?: number | undefined;
+  /** Names by which `invalidateTags` removes the entry: at most 256, of 1,024 bytes each. */
+  tags?: readonly string[] | undefined;
+}
+
+/** All that a write can say about its entry, checked. */
+export interface Terms extends SetOptions {
+  /** An absolute deadline, in place of `ttl`. */
+  deadline?: number | undefined;
+  /** For how long after the deadline the sweep spares the entry. */
+  grace?: number | undefined;
+  account?: Account | undefined;
+  /** A copy of something that lives elsewhere, which a snapshot must not bring back. */
+  transient?: boolean | undefined;
+}
+
+/** Reads each option once, and checks it. */
+export function termsOf(options: SetOptions): Terms {
+  checkObject('options', options);
+  const { ttl, cost, tags } = options;
+  return {
+    ttl: ttl === undefined ? undefined : checkAmount('ttl', ttl),
+    cost: cost === undefined ? undefined : checkAmount('cost', cost),
+    tags: tags === undefined ? undefined : checkTags(tags),
+  };
+}

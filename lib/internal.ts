@@ -1,0 +1,33 @@
+/** What the library's other entry points may use of the core beyond its public API. The package does not export it. */
+import type { Value } from './arguments.js';
+import type { BigCache } from './bigcache.js';
+import type { Engine } from './cache/engine.js';
+import type { Terms } from './cache/terms.js';
+import { set, setIfAbsent } from './cache/writer.js';
+import type { Loaded, Loader, LoadOptions } from './load/request.js';
+import { checkTags } from './tags/tag-list.js';
+
+export { attachForScan, engineOf } from './bigcache.js';
+export { Account } from './cache/account.js';
+export type { Block } from './cache/blocks.js';
+export type { Engine } from './cache/engine.js';
+export { type ScannedEntry, scan } from './cache/iterate.js';
+export { peek } from './cache/reader.js';
+export type { Terms } from './cache/terms.js';
+export { Loaded } from './load/request.js';
+
+/** A write on terms that the public options cannot state. Of those, only the tags are checked. */
+export function write(engine: Engine, key: string, value: Value, terms: Terms, ifAbsent = false): boolean {
+  if (terms.tags !== undefined) checkTags(terms.tags);
+  return (ifAbsent ? setIfAbsent : set)(engine, key, value, terms);
+}
+
+/** `cache.getOrLoad`, typed for a loader that returns a {@link Loaded}. */
+export function getOrLoad(
+  cache: BigCache,
+  key: string,
+  loader: Loader<Value | Loaded>,
+  options?: LoadOptions,
+): Promise<Buffer | undefined> {
+  return cache.getOrLoad(key, loader as Loader, options);
+}

@@ -1,0 +1,27 @@
+import type { Ring } from '../shard/ring.js';
+
+/** What a policy may ask about the room in its shard. */
+export interface Pressure {
+  /** Whether an entry of this size in words and this cost would push another out. */
+  isFull(size: number, cost: number): boolean;
+  /** The shard's even share of the cost budget; Infinity without one. */
+  readonly costShare: number;
+  /** The words that the shard's entries can take in all. */
+  readonly wordShare: number;
+}
+
+/**
+ * Decides which entries a shard keeps. Each thread has an instance for each shard, so all state lies in the shard's
+ * sketch and in POLICY_STATE, and must make sense whichever store was a dying thread's last.
+ * All but recordRead run under the shard's lock, and do a bounded amount of work.
+ */
+export interface Policy {
+  /** Hears of a read, hit or miss, without the lock. It may write to the sketch, and to nothing else. */
+  recordRead(hash: number, hit: boolean): void;
+  /** The pages that the sketch should have. It gets them at once if they are free, and otherwise one by one. */
+  sketchPages(): number;
+  /** The ring for a new key, or undefined to refuse it. It may move entries, but evicts none. */
+  admit(hash: number, size: number, cost: number): Ring | undefined;
+  /** Removes one entry or more, by Shard.evict or by a Shard.move that fails. The shard has at least one. */
+  evict(): void;
+}

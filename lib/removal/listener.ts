@@ -1,0 +1,214 @@
+import { BroadcastChannel, type MessagePort, receiveMessageOnPort } from 'node:worker_threads';
+import { BACKLOG, BELL, FLUSH_ASKED, FLUSH_SERVED, LISTENER_GENERATION, LISTENER_SEAT } from '../cache/control.js';
+import type { Store } from '../cache/store.js';
+import type { Config } from '../config.js';
+import type { Log } from '../log.js';
+import { extraOf, HAS_REQUESTS } from '../shard/entry.js';
+import { OUTBOX_FILL, OUTBOX_SERIAL } from '../shard/header.js';
+import { keyOf } from '../shard/key.js';
+import type { Pages } from '../shard/pages.js';
+import type { RemoveReason } from '../shard/reason.js';
+import type { Shard } from '../shard/shard.js';
+import { copyValue } from '../shard/value.js';
+import { channelName, type Message, REJECTED, type Removal, readRecords, weightOf } from './records.js';
+
+/** How often the listener looks without being rung, as a thread may die with its hand on the bell. */
+const PATROL_MS = 1000;
+/** For this many patrols after its handle was taken, a cache stays although nobody else has attached yet. */
+const PATROLS_FOR_A_HANDLE = 5;
+/** Deliveries nest when a callback removes an entry. Beyond this depth they wait for the outer one, to spare the stack. */
+const MAX_DEPTH = 32;
+
+/** Listeners that other threads rely on, and that must not be collected even if their own thread has forgotten them. */
+const pinned = new Set<Listener>();
+
+/** Sets up the channel, the bell and the patrol, all holding the listener weakly. Returns how to end them. */
+function connect(listener: WeakRef<Listener>, channel: BroadcastChannel, words: Int32Array): () => void {
+  let connected = true;
+  channel.onmessage = (event) => listener.deref()?.hear((event as { data: Message }).data);
+  channel.unref();
+  const patrol = setInterval(() => listener.deref()?.patrol(), PATROL_MS).unref();
+  const answer = (): void => {
+    if (!connected) return;
+    listener.deref()?.collect();
+    if (listener.deref() !== undefined) awaitBell();
+  };
+  const awaitBell = (): void => {
+    const wait = Atomics.waitAsync(words, BELL, 0);
+    // By way of a timer if it has rung already, or busy writers would keep this event loop from turning.
+    if (wait.async) void wait.value.then(answer);
+    else setTimeout(answer, 0).unref();
+  };
+  awaitBell();
+  return () => {
+    if (!connected) return;
+    connected = false;
+    Atomics.store(words, LISTENER_SEAT, 0);
+    Atomics.notify(words, BELL);
+    clearInterval(patrol);
+    channel.close();
+  };
+}
+
+/** Calls the creator's callbacks: for its own removals as soon as the lock is free, for the others' on its event loop. */
+export class Listener {
+  /** Stops the listening. It holds no reference to the cache. */
+  readonly disconnect: () => void;
+  private readonly store: Store;
+  private readonly callbacks: Config;
+  private readonly log: Log;
+  private readonly channel: BroadcastChannel;
+  /** By shard: the serial number of the next removal to come. */
+  private readonly expected: Float64Array;
+  private undelivered: Removal[] = [];
+  private depth = 0;
+  private patrolsToStay = 0;
+
+  constructor(store: Store, callbacks: Config, log: Log) {
+    const { words } = store.control;
+    this.store = store;
+    this.callbacks = callbacks;
+    this.log = log;
+    this.expected = new Float64Array(store.shards.length);
+    this.channel = new BroadcastChannel(channelName(store.memory.id));
+    this.disconnect = connect(new WeakRef(this), this.channel, words);
+    words[LISTENER_GENERATION] = store.owners.generation;
+    words[LISTENER_SEAT] = store.owners.id;
+  }
+
+  /** Notes a removal by this thread, under the lock. */
+  queue(pages: Pages, entry: number, reason: RemoveReason): void {
+    const requestCount = extraOf(pages, entry, HAS_REQUESTS, 0);
+    this.undelivered.push({ key: keyOf(pages, entry), value: copyValue(pages, entry), reason, requestCount });
+  }
+
+  queueRejection(key: string, value: Buffer): void {
+    this.undelivered.push({ key, value, reason: REJECTED, requestCount: 0 });
+  }
+
+  deliver(): void {
+    if (this.depth === MAX_DEPTH) return;
+    this.depth++;
+    try {
+      while (this.undelivered.length > 0) {
+        const batch = this.undelivered;
+        this.undelivered = [];
+        this.deliverBatch(batch);
+      }
+    } finally {
+      this.depth--;
+    }
+  }
+
+  /** The handle has been handed out, so other threads may come to rely on the callbacks. */
+  pin(): void {
+    this.patrolsToStay = PATROLS_FOR_A_HANDLE;
+    pinned.add(this);
+  }
+
+  hear(message: Message): void {
+    this.accept(message);
+    this.deliver();
+  }
+
+  patrol(): void {
+    const { store } = this;
+    if (store.owners.hasCompany() || this.patrolsToStay-- > 0) pinned.add(this);
+    else pinned.delete(this);
+    if (Atomics.load(store.control.words, BELL) !== 0) this.collect();
+  }
+
+  /** Delivers all that other threads have removed so far. */
+  collect(): void {
+    const { store } = this;
+    const { words } = store.control;
+    // The bell first: whatever is removed or asked after this rings it again.
+    Atomics.store(words, BELL, 0);
+    const ticket = Atomics.load(words, FLUSH_ASKED);
+    try {
+      for (let backlog = Atomics.load(words, BACKLOG); backlog > 0 && store.listener === this; ) {
+        backlog -= this.receive() || backlog;
+        this.deliver();
+      }
+      for (const shard of store.shards) {
+        if (store.listener !== this) return;
+        this.empty(shard);
+        this.deliver();
+      }
+    } catch (error) {
+      this.log.error('bigcache: removals could not be collected', error);
+    }
+    Atomics.store(words, FLUSH_SERVED, ticket);
+  }
+
+  close(): void {
+    this.collect();
+    this.store.listener = undefined;
+    this.disconnect();
+    pinned.delete(this);
+  }
+
+  private empty(shard: Shard): void {
+    const { header, totals } = shard;
+    const [spill, end] = shard.inspect(() => {
+      const taken = [this.store.outbox.copy(shard), totals[OUTBOX_SERIAL]!] as const;
+      header[OUTBOX_FILL] = 0;
+      return taken;
+    }, undefined);
+    // What came before these records was posted before the lock was free, so it is in the channel by now.
+    while (this.expected[shard.index]! < (spill?.serial ?? end) && this.receive() > 0);
+    if (spill !== undefined) this.acceptRecords(spill.shard, spill.serial, spill.words);
+  }
+
+  /** Takes one message off the channel and returns its weight, or 0 if there is none. */
+  private receive(): number {
+    const received = receiveMessageOnPort(this.channel as unknown as MessagePort);
+    return received === undefined ? 0 : this.accept(received.message as Message);
+  }
+
+  private accept(message: Message): number {
+    const weight = weightOf(message);
+    Atomics.sub(this.store.control.words, BACKLOG, weight);
+    if ('words' in message) this.acceptRecords(message.shard, message.serial, message.words);
+    else this.queueRejection(message.key, Buffer.from(message.value.buffer));
+    return weight;
+  }
+
+  private acceptRecords(shard: number, serial: number, words: Int32Array): void {
+    readRecords(words).forEach((removal, i) => {
+      if (serial + i < this.expected[shard]!) return;
+      this.expected[shard] = serial + i + 1;
+      this.undelivered.push(removal);
+    });
+  }
+
+  private deliverBatch(batch: Removal[]): void {
+    const { onRemove, onRemoveWithReason, onRemoveWithMetadata, onReject } = this.callbacks;
+    let done = 0;
+    try {
+      for (const { key, value, reason, requestCount } of batch) {
+        if (reason === REJECTED) {
+          this.call('onReject', onReject, key, value);
+        } else {
+          this.call('onRemove', onRemove, key, value);
+          this.call('onRemoveWithReason', onRemoveWithReason, key, value, reason);
+          this.call('onRemoveWithMetadata', onRemoveWithMetadata, key, value, { requestCount });
+        }
+        done++;
+      }
+    } finally {
+      // Only a stack with no room left ends the loop early. The rest goes with the next delivery.
+      if (done < batch.length) this.undelivered = batch.slice(done).concat(this.undelivered);
+    }
+  }
+
+  private call<A extends unknown[]>(name: string, callback: ((...args: A) => unknown) | undefined, ...args: A): void {
+    if (callback === undefined) return;
+    try {
+      const result = callback(...args);
+      if (result instanceof Promise) result.catch((error) => this.log.error(`bigcache: ${name} rejected`, error));
+    } catch (error) {
+      this.log.error(`bigcache: ${name} threw`, error);
+    }
+  }
+}

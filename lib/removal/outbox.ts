@@ -1,0 +1,154 @@
+import { BroadcastChannel, type MessagePort, receiveMessageOnPort } from 'node:worker_threads';
+import {
+  BACKLOG,
+  BELL,
+  type Control,
+  FLUSH_ASKED,
+  FLUSH_SERVED,
+  LISTENER_GENERATION,
+  LISTENER_SEAT,
+} from '../cache/control.js';
+import type { Log } from '../log.js';
+import { OUTBOX_FILL, OUTBOX_SERIAL, PARCEL_ENTRY, PARCEL_REASON } from '../shard/header.js';
+import { NOT_STAGED } from '../shard/host.js';
+import { sleep } from '../shard/lock.js';
+import type { RemoveReason } from '../shard/reason.js';
+import type { Shard } from '../shard/shard.js';
+import type { Roster } from '../threads/roster.js';
+import { channelName, countRecords, type Message, recordSize, type Spill, weightOf, writeRecord } from './records.js';
+
+/** Beyond this many KiB of undelivered removals, a writer pauses after each post. It never waits for the listener. */
+const SLOW_BACKLOG = 64 * 1024;
+const PAUSE_MS = 2;
+/** So many KiB may be posted between two looks at whether the listener still lives. */
+const UNCHECKED_WEIGHT = 256;
+const MAX_FLUSH_POLL_MS = 16;
+
+/**
+ * The way of removals from any thread to the one with the callbacks. A removal is written to its shard's outbox in the
+ * same step that removes the entry, so it outlives a thread that is terminated. A full outbox spills into a channel.
+ */
+export class Outbox {
+  private readonly cacheId: string;
+  private readonly control: Control;
+  private readonly roster: Roster;
+  /** The words in each shard's outbox. */
+  private readonly size: number;
+  private channel: BroadcastChannel | undefined = undefined;
+  private unchecked = 0;
+  private posted = false;
+  private warned = false;
+
+  constructor(cacheId: string, control: Control, roster: Roster) {
+    this.cacheId = cacheId;
+    this.control = control;
+    this.roster = roster;
+    this.size = (control.outboxes.length / (control.headers.length - 1)) | 0;
+  }
+
+  /** See Host.stage. */
+  stage(shard: Shard, entry: number, reason: RemoveReason): number {
+    const { header, pages } = shard;
+    const { words, outboxes } = this.control;
+    if (words[LISTENER_SEAT] === 0) return NOT_STAGED;
+    const size = recordSize(pages, entry);
+    if (header[OUTBOX_FILL]! + size > this.size) {
+      const spill = this.copy(shard);
+      // Posted under the lock, so a shard's records arrive in order. If the thread dies before the next line, they
+      // arrive twice, and the listener knows them by their serial numbers.
+      if (spill !== undefined) this.post(spill);
+      header[OUTBOX_FILL] = 0;
+    }
+    if (size > this.size) {
+      const parcel = new Int32Array(size);
+      writeRecord(pages, entry, reason, parcel, 0);
+      // From here on the removal is certain: if the thread dies, the recovery completes it.
+      header[PARCEL_REASON] = reason;
+      header[PARCEL_ENTRY] = entry;
+      this.post({ shard: shard.index, serial: shard.totals[OUTBOX_SERIAL]!, words: parcel });
+      return 0;
+    }
+    writeRecord(pages, entry, reason, outboxes, shard.index * this.size + header[OUTBOX_FILL]!);
+    this.ring();
+    return header[OUTBOX_FILL]! + size;
+  }
+
+  /** A private copy of what is in a locked shard's outbox. */
+  copy(shard: Shard): Spill | undefined {
+    const fill = shard.header[OUTBOX_FILL]!;
+    if (fill === 0) return undefined;
+    const words = this.control.outboxes.slice(shard.index * this.size, shard.index * this.size + fill);
+    return { shard: shard.index, serial: shard.totals[OUTBOX_SERIAL]! - countRecords(words), words };
+  }
+
+  postRejection(key: string, value: Uint8Array): void {
+    // A view would take its whole buffer along.
+    if (this.control.words[LISTENER_SEAT] !== 0) this.post({ key, value: new Uint8Array(value) });
+  }
+
+  /** Slows a writer down, outside all locks, while the listener is far behind. */
+  pace(log: Log): void {
+    if (!this.posted) return;
+    this.posted = false;
+    if (Atomics.load(this.control.words, BACKLOG) <= SLOW_BACKLOG || !this.isListening()) return;
+    if (!this.warned) {
+      this.warned = true;
+      log.warn(
+        `bigcache: over ${SLOW_BACKLOG / 1024} MiB of removals wait for the thread that made the cache; writes are slowed`,
+      );
+    }
+    sleep(PAUSE_MS);
+  }
+
+  /** Resolves when the listener, in another thread, has delivered all removals so far, or is gone. */
+  async flush(): Promise<void> {
+    const { words } = this.control;
+    if (!this.isListening()) return;
+    // Drawn after the removals were committed, so the listener that reads this ticket finds them.
+    const ticket = (Atomics.add(words, FLUSH_ASKED, 1) + 1) | 0;
+    this.ring();
+    for (let delay = 1; ((Atomics.load(words, FLUSH_SERVED) - ticket) | 0) < 0 && this.isListening(); delay *= 2) {
+      await new Promise((resolve) => setTimeout(resolve, Math.min(delay, MAX_FLUSH_POLL_MS)));
+    }
+  }
+
+  private ring(): void {
+    const { words } = this.control;
+    // The listener clears the bell before it looks. So either it has yet to come to this shard, or it is rung again.
+    if (Atomics.load(words, BELL) === 0 && Atomics.exchange(words, BELL, 1) === 0) Atomics.notify(words, BELL);
+  }
+
+  private isListening(): boolean {
+    const { words } = this.control;
+    const seat = Atomics.load(words, LISTENER_SEAT);
+    if (seat !== 0 && !this.roster.isGone(seat, words[LISTENER_GENERATION]!)) return true;
+    Atomics.store(words, LISTENER_SEAT, 0);
+    return false;
+  }
+
+  private post(message: Message): void {
+    const weight = weightOf(message);
+    this.unchecked += weight;
+    if (this.unchecked > UNCHECKED_WEIGHT) {
+      this.unchecked = 0;
+      if (!this.isListening()) return;
+    }
+    Atomics.add(this.control.words, BACKLOG, weight);
+    this.posted = true;
+    this.open().postMessage(message);
+  }
+
+  /** A channel also receives what other writers post. So it is emptied at each use, and closed before the thread idles. */
+  private open(): BroadcastChannel {
+    if (this.channel === undefined) {
+      const channel = new BroadcastChannel(channelName(this.cacheId));
+      queueMicrotask(() => {
+        channel.close();
+        this.channel = undefined;
+      });
+      this.channel = channel;
+    }
+    while (receiveMessageOnPort(this.channel as unknown as MessagePort) !== undefined);
+    return this.channel;
+  }
+}

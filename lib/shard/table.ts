@@ -1,0 +1,176 @@
+import { equalsWords } from './copy.js';
+import { KEY_SHAPE, keyOffset, META } from './entry.js';
+import { INDEX_CHAIN } from './header.js';
+import type { Key } from './key.js';
+import { PagedArray } from './paged-array.js';
+import type { Pages } from './pages.js';
+
+// A slot is two words. With the hash in it, a probe reads no entry but the one it looks for.
+const SLOT_HASH = 0;
+/** The entry's address; 0 in an empty slot. */
+const SLOT_ENTRY = 1;
+const SLOT_WORDS = 2;
+export const SLOT_BYTES = SLOT_WORDS * 4;
+
+export const MAX_LOAD = 0.75;
+/** The number of 32-bit hashes. */
+export const HASHES = 2 ** 32;
+
+/**
+ * The index from hash to entry: open addressing with linear probing, and no tombstones. A hash's home slot rises with
+ * the hash, so the table can have any size, and a range of hashes is a range of slots whatever that size is.
+ */
+export class Table {
+  readonly array: PagedArray;
+  /** The table's length in words. */
+  private length = 0;
+  /** From an unsigned hash to its home slot. */
+  private scale = 0.5;
+  private readonly pages: Pages;
+  private readonly onCollision: () => void;
+
+  constructor(pages: Pages, header: Int32Array, onCollision: () => void) {
+    this.pages = pages;
+    this.array = new PagedArray(pages, header, INDEX_CHAIN);
+    this.onCollision = onCollision;
+  }
+
+  get slots(): number {
+    return this.length >> 1;
+  }
+
+  /** The most entries that it may hold. */
+  get capacity(): number {
+    return this.slots * MAX_LOAD;
+  }
+
+  refresh(): void {
+    this.array.refresh();
+    this.length = this.array.pageCount << this.pages.shift;
+    this.scale = this.slots / HASHES;
+  }
+
+  /** The entry with this key, or 0. Safe without the lock: it ends, whatever it reads. */
+  find(key: Key): number {
+    const { array, length } = this;
+    const { words } = this.pages;
+    const { hash } = key;
+    for (let index = this.home(hash), left = length; left > 0; left -= SLOT_WORDS) {
+      const slot = array.address(index);
+      const entry = words[slot + SLOT_ENTRY]!;
+      if (entry === 0) break;
+      if (words[slot + SLOT_HASH] === hash) {
+        if (this.holds(entry, key)) return entry;
+        this.onCollision();
+      }
+      index = this.step(index);
+    }
+    return 0;
+  }
+
+  /** False if no entry has this hash. Safe without the lock. */
+  mayHold(hash: number): boolean {
+    const { words } = this.pages;
+    for (let index = this.home(hash), left = this.length; left > 0; left -= SLOT_WORDS, index = this.step(index)) {
+      const slot = this.array.address(index);
+      if (words[slot + SLOT_ENTRY] === 0) break;
+      if (words[slot + SLOT_HASH] === hash) return true;
+    }
+    return false;
+  }
+
+  insert(hash: number, entry: number): void {
+    const { words } = this.pages;
+    const slot = this.array.address(this.indexOf(hash, 0));
+    words[slot + SLOT_HASH] = hash;
+    words[slot + SLOT_ENTRY] = entry;
+  }
+
+  redirect(hash: number, from: number, to: number): void {
+    this.pages.words[this.array.address(this.indexOf(hash, from)) + SLOT_ENTRY] = to;
+  }
+
+  remove(hash: number, entry: number): void {
+    const { array, length } = this;
+    const { words } = this.pages;
+    let hole = this.indexOf(hash, entry);
+    let holeSlot = array.address(hole);
+    // Each later slot of the cluster moves into the hole, unless that would put it before its home.
+    for (let index = this.step(hole); ; index = this.step(index)) {
+      const slot = array.address(index);
+      if (words[slot + SLOT_ENTRY] === 0) break;
+      const fromHome = index - this.home(words[slot + SLOT_HASH]!);
+      const fromHole = index - hole;
+      if ((fromHome < 0 ? fromHome + length : fromHome) < (fromHole < 0 ? fromHole + length : fromHole)) continue;
+      words[holeSlot + SLOT_HASH] = words[slot + SLOT_HASH]!;
+      words[holeSlot + SLOT_ENTRY] = words[slot + SLOT_ENTRY]!;
+      hole = index;
+      holeSlot = slot;
+    }
+    words[holeSlot + SLOT_ENTRY] = 0;
+  }
+
+  /** Visits the entries whose unsigned hash is at least `from` and below `to`. */
+  forEachBetween(from: number, to: number, visit: (entry: number) => void): void {
+    const { words } = this.pages;
+    const start = this.home(from);
+    const span = this.home(to - 1) - start;
+    for (let index = start, passed = 0; passed < this.length; passed += SLOT_WORDS, index = this.step(index)) {
+      const slot = this.array.address(index);
+      const entry = words[slot + SLOT_ENTRY]!;
+      const hash = words[slot + SLOT_HASH]! >>> 0;
+      if (entry === 0 && passed >= span) return;
+      if (entry !== 0 && hash >= from && hash < to) visit(entry);
+    }
+  }
+
+  /** Rehashes into `pageCount` pages; those it gains must be free. False if there is no memory for the passing copy. */
+  resize(pageCount: number): boolean {
+    const { array, pages } = this;
+    let copy: Int32Array;
+    try {
+      copy = new Int32Array(Buffer.allocUnsafeSlow(this.length * 4).buffer, 0, this.length);
+    } catch {
+      return false;
+    }
+    array.directory.forEach((start, i) => {
+      copy.set(pages.words.subarray(start, start + pages.size), i << pages.shift);
+    });
+    array.clear();
+    array.resize(pageCount);
+    this.refresh();
+    for (let slot = 0; slot < copy.length; slot += SLOT_WORDS) {
+      if (copy[slot + SLOT_ENTRY] !== 0) this.insert(copy[slot + SLOT_HASH]!, copy[slot + SLOT_ENTRY]!);
+    }
+    return true;
+  }
+
+  private home(hash: number): number {
+    return ((hash >>> 0) * this.scale) << 1;
+  }
+
+  private step(index: number): number {
+    return index + SLOT_WORDS === this.length ? 0 : index + SLOT_WORDS;
+  }
+
+  /** The first slot from the hash's home on that holds this address. */
+  private indexOf(hash: number, entry: number): number {
+    const { words } = this.pages;
+    let index = this.home(hash);
+    for (let left = this.length; words[this.array.address(index) + SLOT_ENTRY] !== entry; left -= SLOT_WORDS) {
+      // Thrown under the lock, this has the shard rebuilt.
+      if (left === 0) throw new Error('bigcache: the index of a shard is damaged');
+      index = this.step(index);
+    }
+    return index;
+  }
+
+  private holds(entry: number, key: Key): boolean {
+    const { pages } = this;
+    const meta = pages.words[entry + META]!;
+    return (
+      (meta & KEY_SHAPE) === key.shape &&
+      equalsWords(pages, pages.advance(entry, keyOffset(meta)), key.words, key.length)
+    );
+  }
+}

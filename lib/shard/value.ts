@@ -1,0 +1,67 @@
+/** Takes values out of shared memory, into Buffers that are the caller's own or onto a stage that is reused. */
+import { markAsUntransferable } from 'node:worker_threads';
+import { readBytes, readWords } from './copy.js';
+import { META, VALUE_LENGTH, valueAddress, valueWords } from './entry.js';
+import type { Pages } from './pages.js';
+
+/** Small values are cut from slabs, as Buffer.allocUnsafe does, but aligned, so that they are copied by the word. */
+const SLAB_BYTES = 65_536;
+export const MAX_SLAB_VALUE = 8192;
+export const STAGE_BYTES = 65_536;
+/** Views of the stage up to this length are kept. */
+const KEPT_VIEWS = 1024;
+
+type Slicer = new (buffer: ArrayBufferLike, offset: number, length: number) => Buffer;
+
+/** Node's own subclass of Uint8Array makes a Buffer without checking its arguments, in half the time. */
+const Species = (Buffer as unknown as { [Symbol.species]?: Slicer })[Symbol.species];
+const slice: (buffer: ArrayBufferLike, offset: number, length: number) => Buffer =
+  Species !== undefined && (Species as unknown) !== Buffer && Species.prototype === Buffer.prototype
+    ? (buffer, offset, length) => new Species(buffer, offset, length)
+    : (buffer, offset, length) => Buffer.from(buffer, offset, length);
+
+const slab = { buffer: new ArrayBuffer(0), words: new Int32Array(0), used: 0 };
+
+function renewSlab(): void {
+  const buffer = new ArrayBuffer(SLAB_BYTES);
+  // Transferring one value's buffer would empty its neighbours.
+  markAsUntransferable(buffer);
+  slab.words = new Int32Array(buffer);
+  slab.buffer = buffer;
+  slab.used = 0;
+}
+
+/** A new Buffer with the `length` bytes at an address. */
+export function copyOut(pages: Pages, address: number, length: number): Buffer {
+  if (length > MAX_SLAB_VALUE) {
+    const value = Buffer.allocUnsafeSlow(length);
+    readBytes(pages, address, value, 0, length);
+    return value;
+  }
+  const count = valueWords(length);
+  if (slab.used + count >= slab.words.length) renewSlab();
+  const start = slab.used;
+  slab.used = start + count;
+  readWords(pages, address, slab.words, start, count);
+  return slice(slab.buffer, start * 4, length);
+}
+
+/** A copy of an entry's value; the lock must be held. */
+export const copyValue = (pages: Pages, entry: number): Buffer =>
+  copyOut(pages, valueAddress(pages, entry, pages.words[entry + META]!), pages.words[entry + VALUE_LENGTH]!);
+
+const stageWords = new Int32Array(STAGE_BYTES / 4);
+/** Private memory for a value on its way in or out. It is valid for as long as the current key is. */
+export const stage = Buffer.from(stageWords.buffer);
+const stageViews = new Array<Buffer | undefined>(KEPT_VIEWS + 1).fill(undefined);
+
+export function copyToStage(pages: Pages, address: number, length: number): void {
+  readWords(pages, address, stageWords, 0, valueWords(length));
+}
+
+/** The first `length` bytes of the stage. */
+export function staged(length: number): Buffer {
+  if (length > KEPT_VIEWS) return slice(stageWords.buffer, 0, length);
+  stageViews[length] ??= slice(stageWords.buffer, 0, length);
+  return stageViews[length];
+}

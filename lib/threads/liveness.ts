@@ -1,0 +1,83 @@
+/**
+ * Proof that a thread is dead. A terminated worker runs no `finally`, and a thread that waits for a lock hears no
+ * `exit` event, so the proof has to come from the operating system, synchronously. Doubt always means alive.
+ */
+import fs from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { isMainThread, threadId } from 'node:worker_threads';
+
+/** No proof: the main thread, which ends with the process, or a thread that may not use the file system. */
+const UNPROVABLE = 0;
+/** Linux lists the thread under /proc/self/task. `id` is its number there, `mark` its start time. */
+const TASK = 1;
+/** Node closes a worker's descriptors when it ends. `id` is one of them, `mark` a digest of its file's identity. */
+const DESCRIPTOR = 2;
+
+/** Three 32-bit integers by which any thread can look for this one. `mark` guards against the reuse of `id`. */
+export interface Token {
+  readonly kind: number;
+  readonly id: number;
+  readonly mark: number;
+}
+
+/** The place of the start time among the fields that follow the name in /proc/self/task/ID/stat. */
+const START_TIME_FIELD = 19;
+
+function startTime(task: number): number {
+  const stat = fs.readFileSync(`/proc/self/task/${task}/stat`, 'latin1');
+  const ticks = Number(stat.slice(stat.lastIndexOf(')') + 2).split(' ')[START_TIME_FIELD]);
+  if (Number.isNaN(ticks)) throw new Error(`task ${task} shows no start time`);
+  return ticks | 0;
+}
+
+/** File systems reuse inode numbers at once, so each thread's file also has a size of its own. */
+function fileMark(descriptor: number): number {
+  const { ino, size } = fs.fstatSync(descriptor, { bigint: true });
+  return Number(BigInt.asIntN(32, ino ^ (ino >> 32n) ^ (size * 0x9e3779b1n)));
+}
+
+function taskToken(): Token {
+  const id = Number(fs.readlinkSync('/proc/thread-self').split('/').at(-1));
+  return { kind: TASK, id, mark: startTime(id) };
+}
+
+function descriptorToken(): Token {
+  const path = join(tmpdir(), `bigcache-${crypto.randomUUID()}`);
+  const id = fs.openSync(path, 'wx', 0o600);
+  fs.unlinkSync(path);
+  fs.ftruncateSync(id, threadId);
+  return { kind: DESCRIPTOR, id, mark: fileMark(id) };
+}
+
+function makeToken(): Token {
+  for (const make of isMainThread ? [] : [taskToken, descriptorToken]) {
+    try {
+      return make();
+    } catch {
+      // This system lacks that way, or forbids it. Try the next.
+    }
+  }
+  return { kind: UNPROVABLE, id: 0, mark: 0 };
+}
+
+let own: Token | undefined;
+
+/** The token of the calling thread. */
+export function ownToken(): Token {
+  own ??= makeToken();
+  return own;
+}
+
+/** True only if the thread that made this token has ended. */
+export function hasEnded({ kind, id, mark }: Token): boolean {
+  try {
+    if (kind === TASK) return startTime(id) !== mark;
+    return kind === DESCRIPTOR && fileMark(id) !== mark;
+  } catch (error) {
+    const { code } = error as NodeJS.ErrnoException;
+    if (kind === DESCRIPTOR) return code === 'EBADF';
+    // Reading takes a descriptor, of which the process may have none left; looking for the folder takes none.
+    return !fs.existsSync(`/proc/self/task/${id}`) && fs.existsSync(`/proc/self/task/${process.pid}`);
+  }
+}
