@@ -1,6 +1,12 @@
 /** The parts in the order they run, one a line. Each is the default export of `./<name>/index.ts`. */
 export const PARTS: readonly string[] = [
   // The core
+  'speed',
+  'threads',
+  'memory',
+  'loading',
+  'tags',
+  'app',
   // The eviction policy
   // The HTTP server and snapshots
   // Groups of peers
