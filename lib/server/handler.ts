@@ -1,0 +1,40 @@
+import type { RequestListener } from 'node:http';
+import { BigCacheError } from '../errors.js';
+import type { BigCache } from '../index.js';
+import { Routes } from './routes.js';
+import { checkToken } from './token.js';
+
+/** The options of {@link createHandler}. */
+export interface HandlerOptions {
+  /** Every route but `/healthz` then needs the header `Authorization: Bearer <token>`. */
+  readonly token?: string | undefined;
+  /** A PUT with a larger body gets 413. By default the limit is the largest value that the cache can hold. */
+  readonly maxBodyBytes?: number | undefined;
+}
+
+/**
+ * Gives a `node:http` request listener that serves `cache` with the routes of the `bigcache` command. It answers every
+ * request that it is given and never throws; a failure is a 500 and goes to the cache's logger.
+ */
+export function createHandler(cache: BigCache, options: HandlerOptions = {}): RequestListener {
+  checkOptions(options);
+  const routes = new Routes(cache, options);
+  return (request, response) => routes.serve(request, response, false);
+}
+
+function checkOptions(options: HandlerOptions): void {
+  if (typeof options !== 'object' || options === null) throw new TypeError('options must be an object');
+  const { token, maxBodyBytes, ...others } = options;
+  const [unknown] = Object.keys(others);
+  if (unknown !== undefined) {
+    throw new BigCacheError('ERR_CONFIG', `Unknown option "${unknown}"; createHandler takes token and maxBodyBytes`);
+  }
+  if (token !== undefined) {
+    if (typeof token !== 'string') throw new TypeError('token must be a string');
+    checkToken(token, 'token');
+  }
+  if (maxBodyBytes !== undefined) {
+    if (typeof maxBodyBytes !== 'number') throw new TypeError('maxBodyBytes must be a number');
+    if (!(maxBodyBytes > 0)) throw new BigCacheError('ERR_CONFIG', `maxBodyBytes must be above 0, not ${maxBodyBytes}`);
+  }
+}

@@ -1,0 +1,2 @@
+export { createHandler, type HandlerOptions } from './handler.js';
+export { prometheusMetrics } from './metrics.js';

@@ -1,0 +1,173 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { Socket } from 'node:net';
+import { BigCacheError, type ErrorCode } from '../errors.js';
+import type { BigCache } from '../index.js';
+import { type Engine, engineOf } from '../internal.js';
+import type { HandlerOptions } from './handler.js';
+import { METRICS_TYPE, prometheusMetrics } from './metrics.js';
+import { Refusal, sendRefusal, sendStatus, sendText, sendValue, sendValueHead } from './reply.js';
+import { decode, pathOf, writeOptionsOf } from './target.js';
+import { bearerGuard } from './token.js';
+import { checkDeclaredLength, readBody } from './upload.js';
+
+const ENTRY_PREFIX = '/api/v1/cache/';
+const TAG_PREFIX = '/api/v1/tags/';
+const CLEAR_PATH = '/api/v1/cache/clear';
+const STATS_PATH = '/api/v1/stats';
+const METRICS_PATH = '/metrics';
+const HEALTH_PATH = '/healthz';
+
+const READS = ['GET', 'HEAD'];
+const REMOVALS = ['DELETE', 'POST'];
+const ENTRY_METHODS = ['GET', 'HEAD', 'PUT', 'DELETE'];
+
+/** With no room in its target, `getInto` gives a value's length and copies nothing. */
+const NO_ROOM = new Uint8Array(0);
+
+/** The errors of the cache that a client can act on. Any other is a 500. */
+const STATUS_OF_CODE: Partial<Record<ErrorCode, number>> = {
+  ERR_INVALID_ARGUMENT: 400,
+  ERR_TAG_LIMIT: 400,
+  ERR_ENTRY_TOO_BIG: 413,
+  ERR_KEY_TOO_LONG: 414,
+  ERR_CLOSED: 503,
+  ERR_LOCK_TIMEOUT: 503,
+  ERR_OUT_OF_MEMORY: 507,
+};
+
+/** A promise from a request that has to wait for its body; nothing from one that is already answered. */
+type Pending = Promise<void> | undefined;
+
+/** The HTTP interface of one cache. */
+export class Routes {
+  readonly #cache: BigCache;
+  readonly #engine: Engine;
+  readonly #isAuthorized: ((authorization: string | undefined) => boolean) | undefined;
+  readonly #maxBodyBytes: number;
+  /** For each connection that has carried a PUT: resolves when its requests so far have taken effect. */
+  readonly #underWay = new WeakMap<Socket, Promise<void>>();
+
+  constructor(cache: BigCache, { token, maxBodyBytes = Number.POSITIVE_INFINITY }: HandlerOptions) {
+    this.#cache = cache;
+    this.#engine = engineOf(cache);
+    this.#isAuthorized = token === undefined ? undefined : bearerGuard(token);
+    this.#maxBodyBytes = maxBodyBytes;
+  }
+
+  /** Answers a request. `awaitsContinue` says that the client holds its body back until it gets "100 Continue". */
+  serve(request: IncomingMessage, response: ServerResponse, awaitsContinue: boolean): void {
+    // A response has no socket yet if its request is pipelined behind others. Node hands such a request over before
+    // the body of an earlier PUT, which it must not overtake.
+    const earlier = response.socket === null ? this.#underWay.get(request.socket) : undefined;
+    const done =
+      earlier === undefined
+        ? this.#answer(request, response, awaitsContinue)
+        : earlier.then(() => this.#answer(request, response, awaitsContinue));
+    if (done !== undefined) this.#underWay.set(request.socket, done);
+  }
+
+  #answer(request: IncomingMessage, response: ServerResponse, awaitsContinue: boolean): Pending {
+    try {
+      return this.#route(request, response, awaitsContinue)?.catch((error) => this.#fail(request, response, error));
+    } catch (error) {
+      this.#fail(request, response, error);
+    }
+  }
+
+  #route(request: IncomingMessage, response: ServerResponse, awaitsContinue: boolean): Pending {
+    const path = pathOf(request.url!);
+    if (
+      this.#isAuthorized !== undefined &&
+      path !== HEALTH_PATH &&
+      !this.#isAuthorized(request.headers.authorization)
+    ) {
+      throw new Refusal(401, 'Send the token in the header "Authorization: Bearer TOKEN"', [
+        'WWW-Authenticate',
+        'Bearer',
+      ]);
+    }
+
+    if (path === CLEAR_PATH) {
+      allow(request, REMOVALS);
+      this.#cache.reset();
+      sendStatus(response, 200);
+    } else if (path.startsWith(ENTRY_PREFIX)) {
+      allow(request, ENTRY_METHODS);
+      return this.#entry(request, response, decode(path.slice(ENTRY_PREFIX.length)), awaitsContinue);
+    } else if (path.startsWith(TAG_PREFIX)) {
+      allow(request, REMOVALS);
+      if (path === TAG_PREFIX) throw new Refusal(400, `The tag is missing; it follows ${TAG_PREFIX}`);
+      this.#cache.invalidateTags([decode(path.slice(TAG_PREFIX.length))]);
+      sendStatus(response, 200);
+    } else if (path === STATS_PATH) {
+      allow(request, READS);
+      const { hits, misses, delHits, delMisses, collisions } = this.#cache.stats();
+      const stats = { hits, misses, delete_hits: delHits, delete_misses: delMisses, collisions };
+      sendText(response, JSON.stringify(stats), 'application/json; charset=utf-8');
+    } else if (path === METRICS_PATH) {
+      allow(request, READS);
+      sendText(response, prometheusMetrics(this.#cache), METRICS_TYPE);
+    } else if (path === HEALTH_PATH) {
+      allow(request, READS);
+      engineOf(this.#cache); // Throws once the cache is closed.
+      sendText(response, 'ok\n');
+    } else {
+      throw new Refusal(404, `No such route; entries are under ${ENTRY_PREFIX}`);
+    }
+  }
+
+  #entry(request: IncomingMessage, response: ServerResponse, key: string, awaitsContinue: boolean): Pending {
+    const { method } = request;
+    if (method === 'DELETE') {
+      sendStatus(response, key !== '' && this.#cache.delete(key) ? 200 : 404);
+    } else if (key === '') {
+      throw new Refusal(400, `The key is missing; it follows ${ENTRY_PREFIX}`);
+    } else if (method === 'GET') {
+      const value = this.#cache.get(key);
+      if (value === undefined) sendStatus(response, 404);
+      else sendValue(response, value);
+    } else if (method === 'HEAD') {
+      const length = this.#cache.getInto(key, NO_ROOM);
+      if (length < 0) sendStatus(response, 404);
+      else sendValueHead(response, length).end();
+    } else {
+      return this.#put(request, response, key, awaitsContinue);
+    }
+  }
+
+  async #put(request: IncomingMessage, response: ServerResponse, key: string, awaitsContinue: boolean): Promise<void> {
+    const options = writeOptionsOf(request.url!);
+    const limit = Math.min(this.#maxBodyBytes, this.#engine.maxValueBytes(key));
+    checkDeclaredLength(request, limit);
+    if (awaitsContinue) response.writeContinue();
+    const value = await readBody(request, limit);
+    if (value === undefined) return;
+    if (!this.#cache.set(key, value, options)) {
+      throw new Refusal(507, 'Not stored: the eviction policy keeps entries that are read more often');
+    }
+    sendStatus(response, 201);
+  }
+
+  #fail(request: IncomingMessage, response: ServerResponse, error: unknown): void {
+    let refusal = refusalFor(error);
+    if (refusal === undefined) {
+      this.#engine.logger.error(`${request.method} ${JSON.stringify(request.url)} failed:`, error);
+      refusal = new Refusal(500, 'The request failed; the reason is in the log of the server');
+    }
+    // Code around a mounted handler, such as a timeout, may have answered meanwhile.
+    if (!response.headersSent) sendRefusal(request, response, refusal);
+  }
+}
+
+function allow(request: IncomingMessage, methods: readonly string[]): void {
+  if (methods.includes(request.method!)) return;
+  const allowed = methods.join(', ');
+  throw new Refusal(405, `This route takes ${allowed}`, ['Allow', allowed]);
+}
+
+function refusalFor(error: unknown): Refusal | undefined {
+  if (error instanceof Refusal) return error;
+  if (!(error instanceof BigCacheError)) return undefined;
+  const status = STATUS_OF_CODE[error.code];
+  return status === undefined ? undefined : new Refusal(status, error.message);
+}
