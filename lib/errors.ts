@@ -13,6 +13,9 @@ export type ErrorCode =
   | 'ERR_PEER'
   | 'ERR_PEER_LOAD'
   | 'ERR_PEER_WRITE'
+  | 'ERR_SNAPSHOT_DAMAGED'
+  | 'ERR_SNAPSHOT_FOREIGN'
+  | 'ERR_SNAPSHOT_VERSION'
   | 'ERR_CLOSED';
 
 /** A failure of the cache. Tell failures apart by `code`; the message names the limit and the remedy. */

@@ -1,0 +1,64 @@
+import { randomBytes } from 'node:crypto';
+import type { BigCache } from '../index.js';
+import { engineOf } from '../internal.js';
+import { encodeFileHeader, FILE_HEADER_BYTES, type SnapshotFile, snapshotFile, type Totals } from './format.js';
+import { checkOptions, checkPath, type SnapshotOptions, type SnapshotResult } from './options.js';
+import { inLanes, Pool } from './pool.js';
+import { replaceFile } from './replace-file.js';
+import { END_OF_SHARD } from './steps.js';
+
+/**
+ * Writes the cache's live entries to a file, on other threads, while the cache stays in use. An entry that is there
+ * throughout is saved once. The file is replaced atomically: if the call rejects, the previous one is still whole.
+ */
+export async function saveSnapshot(
+  cache: BigCache,
+  path: string | URL,
+  options: SnapshotOptions = {},
+): Promise<SnapshotResult> {
+  engineOf(cache);
+  const target = checkPath(path);
+  const { onProgress, signal } = checkOptions(options);
+  // Entries come and go meanwhile, so this is an estimate.
+  const total = cache.len();
+  onProgress?.({ done: 0, total, entries: 0 });
+
+  return replaceFile(target, signal, async (draft) => {
+    const file = snapshotFile(draft.fd, target, randomBytes(8).readBigUInt64LE());
+    const totals = await saveShards(cache, file, signal, (entries) =>
+      onProgress?.({ done: Math.min(entries, total), total, entries }),
+    );
+    // Blocks were written at given positions, so the descriptor's own is still 0.
+    await draft.writeFile(encodeFileHeader(file.id, totals));
+    onProgress?.({ done: total, total, entries: totals.entries });
+    return totals;
+  });
+}
+
+async function saveShards(
+  cache: BigCache,
+  file: SnapshotFile,
+  signal: AbortSignal | undefined,
+  report: (entries: number) => void,
+): Promise<Totals> {
+  const totals = { entries: 0, bytes: FILE_HEADER_BYTES };
+  const unfinished = Array.from({ length: engineOf(cache).shardCount }, (_, shard) => ({ shard, cursor: 0 }));
+  const pool = new Pool({ handle: cache.handle, file }, cache.stats().usedBytes);
+  try {
+    await inLanes(pool.threads, async () => {
+      signal?.throwIfAborted();
+      const next = unfinished.pop();
+      if (!next) return false;
+      // The clock is read here because a custom one cannot cross threads.
+      const { cursor, entries, bytes } = await pool.save({ ...next, now: engineOf(cache).now() });
+      if (cursor !== END_OF_SHARD) unfinished.push({ shard: next.shard, cursor });
+      totals.entries += entries;
+      totals.bytes += bytes;
+      if (entries > 0) report(totals.entries);
+      return true;
+    });
+  } finally {
+    await pool.close();
+  }
+  return totals;
+}

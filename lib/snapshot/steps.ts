@@ -1,0 +1,88 @@
+/** What the pool's threads do. A step is short, so that a save or a load can stop without a thread being killed. */
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import { BigCacheError, type ErrorCode } from '../errors.js';
+import { type Engine, scan, write } from '../internal.js';
+import type { BlockReader } from './block-reader.js';
+import type { BlockWriter } from './block-writer.js';
+import { BLOCK_BYTES, damaged, type Totals } from './format.js';
+import { type RecordHead, RecordReader } from './record.js';
+
+/** A step ends once it has handled this much of the file. */
+export const STEP_BYTES = 8 * BLOCK_BYTES;
+/** The cursor at which a shard has been saved to its end. */
+export const END_OF_SHARD = -1;
+
+/** A load lets the event loop run this often, for it may be on the caller's thread. */
+const TURN_MS = 4;
+const RECORDS_PER_LOOK_AT_TIME = 32;
+/** A cache with other limits may have saved the file. Its other entries are no less good. */
+const BEYOND_LIMITS: readonly ErrorCode[] = ['ERR_ENTRY_TOO_BIG', 'ERR_KEY_TOO_LONG', 'ERR_TAG_LIMIT'];
+
+/** Where a save goes on, and the time by the cache's clock. */
+export interface SaveFrom {
+  readonly shard: number;
+  readonly cursor: number;
+  readonly now: number;
+}
+
+/** What a step of a save wrote, and where the next one starts. */
+export interface Saved extends Totals {
+  readonly cursor: number;
+}
+
+/** What a step of a load read, and how many of those entries it stored. No bytes: the file is at its end. */
+export interface Restored extends Totals {
+  stored: number;
+}
+
+/** Saves some of a shard. */
+export function saveStep(engine: Engine, blocks: BlockWriter, { shard, cursor, now }: SaveFrom): Saved {
+  const before = { ...blocks.written };
+  do {
+    cursor = scan(engine, shard, cursor, now, (entry) => {
+      const { valueLength, deadline, grace, cost } = entry;
+      blocks.add({ key: entry.key(), valueLength, deadline, grace, cost, tags: entry.tags() }, entry);
+    });
+    blocks.flushFull();
+  } while (cursor !== END_OF_SHARD && blocks.written.bytes - before.bytes < STEP_BYTES);
+  blocks.flush();
+  return { cursor, entries: blocks.written.entries - before.entries, bytes: blocks.written.bytes - before.bytes };
+}
+
+/** Loads some blocks. */
+export async function loadStep(engine: Engine, blocks: BlockReader, path: string): Promise<Restored> {
+  const restored = { entries: 0, bytes: 0, stored: 0 };
+  while (restored.bytes < STEP_BYTES) {
+    const block = await blocks.next((head) => isWanted(engine, head, engine.now()));
+    if (!block) break;
+    restored.entries += block.entries;
+    restored.bytes += block.bytes;
+    if (!block.contents) continue;
+    const records = new RecordReader(block.contents, path);
+    for (let left = block.entries; left > 0; await nextTurn()) {
+      const now = engine.now();
+      const turnEnd = performance.now() + TURN_MS;
+      do {
+        if (restore(engine, records, now)) restored.stored++;
+      } while (--left > 0 && (left % RECORDS_PER_LOOK_AT_TIME !== 0 || performance.now() < turnEnd));
+    }
+    if (!records.done) throw damaged(path, 'a block has bytes after its last record');
+  }
+  return restored;
+}
+
+function isWanted(engine: Engine, { key, valueLength, deadline, grace }: RecordHead, now: number): boolean {
+  return now < deadline + grace && valueLength <= engine.maxValueBytes(key);
+}
+
+function restore(engine: Engine, records: RecordReader, now: number): boolean {
+  const head = records.head();
+  const value = records.value(head);
+  if (now >= head.deadline + head.grace) return false;
+  try {
+    return write(engine, head.key, value, head, true);
+  } catch (error) {
+    if (error instanceof BigCacheError && BEYOND_LIMITS.includes(error.code)) return false;
+    throw error;
+  }
+}

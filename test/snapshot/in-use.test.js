@@ -1,0 +1,153 @@
+import { spawnSync } from 'node:child_process';
+import { once } from 'node:events';
+import { existsSync, readdirSync } from 'node:fs';
+import { dirname } from 'node:path';
+import { Worker } from 'node:worker_threads';
+import { RemoveReason } from 'bigcache';
+import { loadSnapshot, saveSnapshot } from 'bigcache/snapshot';
+import { describe, expect, test } from 'vitest';
+import { fill, fixture, MIB, newCache, newPath, valueFor, wrongKeys } from './support.js';
+
+/** More than all the threads of a pool take in one step each. */
+const LARGE = { count: 640, bytes: MIB / 16 };
+const largeCache = (config) => fill(newCache(config), LARGE.count, LARGE.bytes);
+
+async function largeFile() {
+  const path = newPath();
+  await saveSnapshot(largeCache(), path);
+  return path;
+}
+
+test('a save beside a writing thread has each steady entry once, and no torn one', async () => {
+  const [source, target, path] = [fill(newCache({ shards: 2 }), 30_000), newCache(), newPath()];
+  const stop = new Int32Array(new SharedArrayBuffer(4));
+  const writer = new Worker(fixture('churn.js'), { workerData: { handle: source.handle, stop } });
+  await once(writer, 'message');
+  const saved = await saveSnapshot(source, path).finally(() => Atomics.store(stop, 0, 1));
+  await once(writer, 'exit');
+
+  // A load counts only what it stores, so an entry that was saved twice would show here.
+  expect(await loadSnapshot(target, path)).toEqual(saved);
+  const churned = [...target].filter(([key]) => key.startsWith('churn'));
+  expect(churned.length).toBeGreaterThan(0);
+  expect(churned.filter(([key, value]) => !value.equals(valueFor(`${key},${value.length}`, value.length)))).toEqual([]);
+  for (const [key] of churned) target.delete(key);
+  expect([target.len(), wrongKeys(target)]).toEqual([30_000, []]);
+});
+
+test('writes during a load win', async () => {
+  const [path, cache] = [await largeFile(), newCache()];
+  let next = 0;
+  const onProgress = () => {
+    for (const end = next + 50; next < end; next++) cache.set(`key${next}`, 'newer');
+  };
+  await loadSnapshot(cache, path, { onProgress });
+  expect(next).toBeGreaterThan(100);
+  for (let id = 0; id < next; id++) expect(cache.getString(`key${id}`)).toBe('newer');
+});
+
+test("the removals that a load causes reach the cache's callback", async () => {
+  let removed = 0;
+  const cache = newCache({ hardMaxCacheSize: 4, onRemoveFilter: [RemoveReason.NoSpace], onRemove: () => removed++ });
+  const { entries } = await loadSnapshot(cache, await largeFile());
+  await cache.flush();
+  expect(removed + cache.len()).toBe(entries);
+});
+
+describe('progress', () => {
+  function expectSteady(calls, total) {
+    expect(calls.length).toBeGreaterThan(4);
+    expect(calls[0].entries).toBe(0);
+    expect(calls.at(-1)).toEqual({ done: total, total, entries: LARGE.count });
+    expect(new Set(calls.map((call) => call.total))).toEqual(new Set([total]));
+    const done = calls.map((call) => call.done);
+    expect(done).toEqual(done.toSorted((a, b) => a - b));
+  }
+
+  test('rises to the total, even within one shard', async () => {
+    const [path, saving, loading] = [newPath(), [], []];
+    const { bytes } = await saveSnapshot(largeCache({ shards: 1 }), path, { onProgress: (call) => saving.push(call) });
+    await loadSnapshot(newCache(), path, { onProgress: (call) => loading.push(call) });
+    expectSteady(saving, LARGE.count);
+    expectSteady(loading, bytes);
+  });
+});
+
+describe.each([
+  ['on the pool', {}],
+  ['on this thread', { clock: () => 0 }],
+])('a load %s', (_, config) => {
+  test('stops at an abort, and leaves right entries', async () => {
+    const [cache, controller] = [newCache(config), new AbortController()];
+    const onProgress = ({ entries }) => entries > 0 && controller.abort();
+    const loading = loadSnapshot(cache, await largeFile(), { onProgress, signal: controller.signal });
+    await expect(loading).rejects.toMatchObject({ name: 'AbortError' });
+    expect(cache.len()).toBeGreaterThan(0);
+    expect(cache.len()).toBeLessThan(LARGE.count);
+    expect([wrongKeys(cache, LARGE.bytes), cache.stats().recoveries]).toEqual([[], 0]);
+  });
+
+  test('stops when the cache is closed', async () => {
+    const cache = newCache(config);
+    const onProgress = ({ entries }) => entries > 0 && cache.close();
+    await expect(loadSnapshot(cache, await largeFile(), { onProgress })).rejects.toMatchObject({ code: 'ERR_CLOSED' });
+  });
+});
+
+test('a load on this thread lets the event loop run within a block', async () => {
+  const path = newPath();
+  await saveSnapshot(fill(newCache({ shards: 1 }), 200), path);
+  const sleeper = new Int32Array(new SharedArrayBuffer(4));
+  const slowHasher = (key) => Atomics.wait(sleeper, 0, 0, 0.2) && key.length;
+  const [cache, lengths] = [newCache({ hasher: slowHasher }), new Set()];
+  const timer = setInterval(() => lengths.add(cache.len()));
+  await loadSnapshot(cache, path).finally(() => clearInterval(timer));
+  expect([...lengths].filter((length) => length > 0 && length < 200).length).toBeGreaterThan(1);
+});
+
+test('a worker thread can save and load', async () => {
+  const [source, target] = [fill(newCache(), 100), newCache()];
+  const workerData = { source: source.handle, target: target.handle, path: newPath() };
+  await once(new Worker(fixture('copy.js'), { workerData }), 'exit');
+  expect([target.len(), wrongKeys(target)]).toEqual([100, []]);
+});
+
+test("a program runs to its end and exits, whatever Node's flags", () => {
+  const program = `
+    import { BigCache } from 'bigcache';
+    import { loadSnapshot, saveSnapshot } from 'bigcache/snapshot';
+    const cache = BigCache.create({});
+    cache.set('key', 'value');
+    await saveSnapshot(cache, process.argv[1]);
+    cache.reset();
+    await loadSnapshot(cache, process.argv[1]);
+    console.log(cache.getString('key'));`;
+  const child = spawnSync(process.execPath, ['--input-type=module', '-e', program, newPath()], { encoding: 'utf8' });
+  expect(child).toMatchObject({ status: 0, stdout: 'value\n', stderr: '' });
+});
+
+test.runIf(existsSync('/proc/self/fd'))('no descriptor stays open', async () => {
+  const [cache, path] = [fill(newCache(), 10), newPath()];
+  const roundTrip = () => saveSnapshot(cache, path).then(() => loadSnapshot(cache, path));
+  await roundTrip();
+  const before = readdirSync('/proc/self/fd').length;
+  await roundTrip();
+  expect(readdirSync('/proc/self/fd').length).toBeLessThanOrEqual(before);
+});
+
+describe.each([saveSnapshot, loadSnapshot])('%o', (call) => {
+  test('refuses wrong arguments before it touches a file', async () => {
+    const [cache, path] = [newCache(), newPath()];
+    await expect(call(new Map(), path)).rejects.toThrow(TypeError);
+    await expect(call(cache, 3)).rejects.toThrow(TypeError);
+    await expect(call(cache, '')).rejects.toMatchObject({ code: 'ERR_INVALID_ARGUMENT' });
+    for (const options of [null, { onProgress: true }, { signal: new AbortController() }]) {
+      await expect(call(cache, path, options)).rejects.toThrow(TypeError);
+    }
+    await expect(call(cache, path, { onprogress() {} })).rejects.toThrow(/"onprogress"/);
+    await expect(call(cache, path, { signal: AbortSignal.abort('why') })).rejects.toBe('why');
+    cache.close();
+    await expect(call(cache, path)).rejects.toMatchObject({ code: 'ERR_CLOSED' });
+    expect(readdirSync(dirname(path))).toEqual([]);
+  });
+});

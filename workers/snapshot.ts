@@ -1,0 +1,40 @@
+// The entry file of the threads that save and load snapshots. Each serves one save or one load.
+import { workerData } from 'node:worker_threads';
+import { BigCache } from '../lib/index.js';
+import { attachForScan, type Engine, engineOf } from '../lib/internal.js';
+import { BlockReader } from '../lib/snapshot/block-reader.js';
+import { BlockWriter } from '../lib/snapshot/block-writer.js';
+import { attempt, type Outcome } from '../lib/snapshot/outcome.js';
+import type { Job } from '../lib/snapshot/pool.js';
+import { loadStep, type Restored, type Saved, type SaveFrom, saveStep } from '../lib/snapshot/steps.js';
+
+const { handle, file } = workerData as Job;
+let writer: BlockWriter | undefined;
+let reader: BlockReader | undefined;
+
+/** Runs a step of a save. */
+export function save(from: SaveFrom): Promise<Outcome<Saved>> {
+  writer ??= new BlockWriter(file);
+  return whileAttached(attachForScan, (engine) => saveStep(engine, writer!, from));
+}
+
+/** Runs a step of a load. */
+export function load(fileBytes: number): Promise<Outcome<Restored>> {
+  reader ??= new BlockReader(file, fileBytes);
+  return whileAttached(BigCache.attach, (engine) => loadStep(engine, reader!, file.path));
+}
+
+/** An attached thread takes part in the sweep. This one is killed between two steps, and must hold no lock then. */
+function whileAttached<Value>(
+  attach: (handle: Job['handle']) => BigCache,
+  step: (engine: Engine) => Value | Promise<Value>,
+): Promise<Outcome<Value>> {
+  return attempt(async () => {
+    const cache = attach(handle);
+    try {
+      return await step(engineOf(cache));
+    } finally {
+      cache.close();
+    }
+  });
+}
