@@ -1,0 +1,1 @@
+export { KeyvBigCache } from './store.js';

@@ -1,0 +1,165 @@
+import { EventEmitter } from 'node:events';
+import { setImmediate as nextTurn } from 'node:timers/promises';
+import type { BigCache } from '../index.js';
+import { engineOf } from '../internal.js';
+import { decodeValue, encodeValue } from './value.js';
+
+/** How many of the cache's keys a walk looks at before it lets the event loop run. */
+const KEYS_PER_TURN = 2048;
+
+/** One write of {@link KeyvBigCache.setMany}. */
+interface Write {
+  key: string;
+  value: unknown;
+  ttl?: number | undefined;
+}
+
+/**
+ * A storage adapter for Keyv 5 and 6, and through them for cache-manager, NestJS and Apollo.
+ * Keyv writes its namespace into the store, so give each Keyv a store of its own; any number may share one cache.
+ */
+export class KeyvBigCache extends EventEmitter {
+  /**
+   * Read by Keyv. Keyv 5 offers `iterator()` only if this URL holds the name of a store on its own list, so one is
+   * named here. Nothing connects to it.
+   */
+  readonly opts: Record<string, unknown> = { url: 'bigcache:iterates-like-sqlite' };
+
+  readonly #cache: BigCache;
+  #namespace: string | undefined;
+  #prefix = prefixOf(undefined);
+
+  /** The cache stays the caller's: the store never closes it. */
+  constructor(cache: BigCache) {
+    super();
+    engineOf(cache);
+    this.#cache = cache;
+  }
+
+  /** Set by Keyv. Stores with different namespaces see nothing of each other. */
+  get namespace(): string | undefined {
+    return this.#namespace;
+  }
+
+  set namespace(namespace: string | undefined) {
+    this.#prefix = prefixOf(namespace);
+    this.#namespace = namespace;
+  }
+
+  /** The stored value, or `undefined` on a miss. */
+  async get<Value>(key: string): Promise<Value | undefined> {
+    return this.#read(this.#cacheKey(key));
+  }
+
+  /** One value, or `undefined`, for each key. */
+  async getMany<Value>(keys: string[]): Promise<(Value | undefined)[]> {
+    return keys.map((key) => this.#read(this.#cacheKey(key)));
+  }
+
+  /** Stores a value for `ttl` milliseconds, or else for the cache's `lifeWindow`. False: the policy refused it. */
+  async set(key: string, value: unknown, ttl?: number): Promise<boolean> {
+    return this.#write({ key, value, ttl });
+  }
+
+  /** Says of each write whether it was stored. One that fails emits `error` and does not stop the others. */
+  setMany(writes: Write[]): Promise<boolean[]>;
+  /** Keyv 5 passes the booleans on, but its types ask for this signature. */
+  setMany(writes: Write[]): Promise<void>;
+  async setMany(writes: Write[]): Promise<unknown> {
+    const errors: unknown[] = [];
+    const stored = writes.map((write) => {
+      try {
+        return this.#write(write);
+      } catch (error) {
+        errors.push(error);
+        return false;
+      }
+    });
+    for (const error of errors) this.emit('error', error);
+    return stored;
+  }
+
+  /** Whether the key has a live value. */
+  async has(key: string): Promise<boolean> {
+    return this.#cache.has(this.#cacheKey(key));
+  }
+
+  /** {@link has} for each key. */
+  async hasMany(keys: string[]): Promise<boolean[]> {
+    return keys.map((key) => this.#cache.has(this.#cacheKey(key)));
+  }
+
+  /** Removes the key, and says whether it was there. */
+  async delete(key: string): Promise<boolean> {
+    return this.#cache.delete(this.#cacheKey(key));
+  }
+
+  /** Removes all these keys, and says whether every one was there, as Keyv does for a store without this method. */
+  async deleteMany(keys: string[]): Promise<boolean> {
+    return keys.map((key) => this.#cache.delete(this.#cacheKey(key))).every(Boolean);
+  }
+
+  /** Removes the entries of this namespace and no others. It walks all the cache's keys, a few at a time. */
+  async clear(): Promise<void> {
+    for await (const batch of this.#cacheKeysUnder(this.#prefix)) {
+      for (const cacheKey of batch) this.#cache.delete(cacheKey);
+    }
+  }
+
+  /** Yields `[key, value]` for each live entry of a namespace, in no particular order. */
+  async *iterator<Value>(namespace = this.#namespace): AsyncGenerator<[string, Awaited<Value>], void> {
+    const prefix = prefixOf(namespace);
+    for await (const batch of this.#cacheKeysUnder(prefix)) {
+      for (const cacheKey of batch) {
+        const value = this.#read<Awaited<Value>>(cacheKey);
+        if (value !== undefined) yield [cacheKey.slice(prefix.length), value];
+      }
+    }
+  }
+
+  #cacheKey(key: string): string {
+    // Keyv's own prefix turns a numeric id into text, and callers rely on that where the prefix is off too.
+    if (typeof key !== 'string' && typeof key !== 'number') {
+      throw new TypeError(`key must be a string, not ${typeof key}`);
+    }
+    return this.#prefix + key;
+  }
+
+  #read<Value>(cacheKey: string): Value | undefined {
+    const bytes = this.#cache.get(cacheKey);
+    return bytes && (decodeValue(bytes) as Value);
+  }
+
+  #write({ key, value, ttl }: Write): boolean {
+    const cacheKey = this.#cacheKey(key);
+    if (typeof ttl === 'number' && ttl < 0) {
+      // To Keyv this is a write that has expired already. It still replaces the old value.
+      this.#cache.delete(cacheKey);
+      return true;
+    }
+    return this.#cache.set(cacheKey, encodeValue(value), ttl === 0 ? undefined : { ttl: ttl ?? undefined });
+  }
+
+  async *#cacheKeysUnder(prefix: string): AsyncGenerator<string[], void> {
+    let batch: string[] = [];
+    let seen = 0;
+    for (const cacheKey of this.#cache.keys()) {
+      if (cacheKey.startsWith(prefix)) batch.push(cacheKey);
+      if (++seen % KEYS_PER_TURN !== 0) continue;
+      yield batch;
+      batch = [];
+      await nextTurn();
+    }
+    yield batch;
+  }
+}
+
+/**
+ * What the cache's keys start with for a namespace. Keyv 5 puts the namespace in front of its keys unless told not
+ * to, and Keyv 6 never does, so the store always adds its own. Colons are escaped to keep `a` apart from `a:b`.
+ */
+function prefixOf(namespace: string | undefined): string {
+  const name = namespace ?? '';
+  if (typeof name !== 'string') throw new TypeError(`namespace must be a string, not ${typeof name}`);
+  return `keyv:${name.replace(/[%:]/g, encodeURIComponent)}:`;
+}
