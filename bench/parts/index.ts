@@ -9,6 +9,7 @@ export const PARTS: readonly string[] = [
   'app',
   // The eviction policy
   // The HTTP server and snapshots
+  'snapshot',
   // Groups of peers
   // Redis
 ];
