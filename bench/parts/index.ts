@@ -11,5 +11,6 @@ export const PARTS: readonly string[] = [
   // The HTTP server and snapshots
   'snapshot',
   // Groups of peers
+  'group',
   // Redis
 ];

@@ -1,4 +1,5 @@
 import { BigCacheError } from '../errors.js';
+import { onAbort } from '../load/aborts.js';
 import { Connection, type Exchange } from './connection.js';
 import type { PoolSettings } from './pool-options.js';
 import { authorizationOf } from './protocol.js';
@@ -74,9 +75,9 @@ export class Link {
       if (this.#state === 'closed') throw closedError();
       signal?.throwIfAborted();
 
-      const onAbort = (): void => pending.fail(signal?.reason);
+      const unsubscribe = signal && onAbort(signal, () => pending.fail(signal.reason));
       const end = (): void => {
-        signal?.removeEventListener('abort', onAbort);
+        unsubscribe?.();
         this.#release(pending);
       };
       const pending: Pending = {
@@ -96,7 +97,6 @@ export class Link {
           reject(error);
         },
       };
-      signal?.addEventListener('abort', onAbort);
       if (this.#running.size < this.#settings.maxSockets) this.#start(pending);
       else this.#waiting.add(pending);
     });
@@ -104,7 +104,7 @@ export class Link {
 
   /** An error that names the peer. */
   failure(what: string, cause?: unknown): BigCacheError {
-    return new BigCacheError('ERR_PEER', `Peer ${this.#name} ${what}`, cause === undefined ? undefined : { cause });
+    return new BigCacheError('ERR_PEER', `peer ${this.#name} ${what}`, cause === undefined ? undefined : { cause });
   }
 
   /** Closes the idle connections now, and the others as their calls end. */
@@ -180,5 +180,5 @@ export class Link {
 
 /** The error of a pool that is used after `close`. */
 export function closedError(): BigCacheError {
-  return new BigCacheError('ERR_CLOSED', 'The HttpPool is closed; make a new one');
+  return new BigCacheError('ERR_CLOSED', 'the HttpPool is closed; make a new one');
 }

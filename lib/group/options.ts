@@ -1,3 +1,4 @@
+import { checkObject } from '../arguments.js';
 import { BigCacheError } from '../errors.js';
 
 /** What an option must be. */
@@ -34,7 +35,7 @@ export function ofType(type: 'boolean' | 'function' | 'object'): Rule {
 
 /** Checks the options of `owner`, and gives those that are not `undefined`. No error quotes a value: it may be secret. */
 export function checkOptions<Options extends object>(owner: string, options: Options, rules: Rules<Options>): Options {
-  if (typeof options !== 'object' || options === null) throw new TypeError(`The options of ${owner} must be an object`);
+  checkObject(`the options of ${owner}`, options);
   const names = Object.keys(rules);
   for (const name of Object.keys(options)) {
     if (names.includes(name)) continue;

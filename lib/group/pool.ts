@@ -42,8 +42,8 @@ export class HttpPool implements PeerPicker {
     if (!Array.isArray(urls)) throw new TypeError('setPeers takes one array of URLs');
     const selfHref = new URL(this.#self).href;
     for (const url of urls) {
-      if (checkPeerUrl('A peer URL', url).href === selfHref && url !== this.#self) {
-        throw new BigCacheError('ERR_CONFIG', `Peer ${url} is this process; spell it as selfUrl is: ${this.#self}`);
+      if (checkPeerUrl('a peer URL', url).href === selfHref && url !== this.#self) {
+        throw new BigCacheError('ERR_CONFIG', `peer ${url} is this process; spell it as selfUrl is: ${this.#self}`);
       }
     }
     const ring = new HashRing(urls, this.#settings.replicas, this.#settings.hashFn);
@@ -73,7 +73,7 @@ export class HttpPool implements PeerPicker {
   register(group: string, endpoint: GroupEndpoint): void {
     this.#assertOpen();
     if (this.#groups.has(group)) {
-      throw new BigCacheError('ERR_CONFIG', `The pool has a group "${group}" already; use that one, or another name`);
+      throw new BigCacheError('ERR_CONFIG', `the pool has a group "${group}" already; use that one, or another name`);
     }
     this.#groups.set(group, endpoint);
   }

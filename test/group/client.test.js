@@ -74,7 +74,7 @@ describe('a peer that is down', () => {
   ])('costs one timeout if it %s, and is then skipped', async (_, listener) => {
     const { site, get } = await scripted(listener, { timeout: 50, retryAfter: 60_000 });
     const error = await get().catch((error) => error);
-    expect(error.message).toBe(`Peer ${site.url} did not answer within 50 ms (timeout)`);
+    expect(error.message).toBe(`peer ${site.url} did not answer within 50 ms (timeout)`);
     await expect(get()).rejects.toBe(error);
   });
 

@@ -1,0 +1,102 @@
+import { type Context, formatFigure, hasGoPackage, interleave, type Part, Subject } from '../../harness/index.js';
+import { simulateRing } from './balance.js';
+import type { Way } from './fetches.js';
+import { askMixedFleet, killOnePeer } from './fleet.js';
+
+const FLEET_KEYS = 1000;
+const RING_PEERS = 100;
+
+async function mixedFleet(context: Context): Promise<void> {
+  const what = `${formatFigure(FLEET_KEYS)} keys through 2 Node and 2 Go peers at once`;
+  if (!context.needs(what, 'go')) return;
+  if (!hasGoPackage('github.com/golang/groupcache')) {
+    return context.skip(what, 'golang-github-golang-groupcache-dev is not installed');
+  }
+  const { nodeLoads, goLoads, wrong } = await askMixedFleet(FLEET_KEYS);
+  context.report({ measure: `${what}: loads`, value: nodeLoads + goLoads, unit: '', target: { exactly: FLEET_KEYS } });
+  context.report({ measure: `${what}: wrong values`, value: wrong, unit: '', target: { exactly: 0 } });
+}
+
+async function killedPeer(context: Context): Promise<void> {
+  const { gets, failed, peerErrors } = await killOnePeer(context.full ? 5000 : 1000);
+  if (peerErrors === 0) throw new Error('The peer was killed too late to matter');
+  const measure = `one of 3 peers killed under load: failed gets of ${formatFigure(gets)}`;
+  context.report({ measure, value: failed, unit: '', target: { exactly: 0 } });
+}
+
+function ring(context: Context): void {
+  for (const replicas of [50, 500]) {
+    const { largest, smallest, moved } = simulateRing(RING_PEERS, replicas, context.full ? 1_000_000 : 100_000);
+    const report = (what: string, fraction: number): void =>
+      context.report({
+        measure: `${RING_PEERS} peers, ${replicas} replicas: ${what}`,
+        value: 100 * fraction,
+        unit: '%',
+      });
+    report('largest share, of a fair one', largest);
+    report('smallest share, of a fair one', smallest);
+    report(`keys moved when one joins (ideal ${formatFigure(100 / (RING_PEERS + 1), '%')})`, moved);
+  }
+}
+
+async function localHits(context: Context): Promise<void> {
+  const milliseconds = context.full ? 300 : 100;
+  for (const entries of [10_000, context.full ? 1_000_000 : 200_000]) {
+    const start = async (way: 'group' | 'getOrLoad'): Promise<Subject<typeof import('./hits.js')>> => {
+      const subject = new Subject<typeof import('./hits.js')>(new URL('./hits.js', import.meta.url));
+      await subject.call('fill', way, entries);
+      await subject.call('time', milliseconds);
+      return subject;
+    };
+    const [group, plain] = await Promise.all([start('group'), start('getOrLoad')]);
+    const times = await interleave(context.repeats, {
+      group: () => group.call('time', milliseconds),
+      plain: () => plain.call('time', milliseconds),
+    });
+    await Promise.all([group.stop(), plain.stop()]);
+    context.report({
+      measure: `local hit through a group, ${formatFigure(entries)} entries`,
+      value: times.group,
+      unit: 'ns',
+      peer: { name: 'getOrLoad', value: times.plain },
+      target: { times: 0.8 },
+    });
+  }
+}
+
+async function fetches(context: Context): Promise<void> {
+  const milliseconds = context.full ? 800 : 300;
+  const start = async (way: Way): Promise<Subject<typeof import('./fetches.js')>> => {
+    const module = new URL('./fetches.js', import.meta.url);
+    const server = new Subject<typeof import('./fetches.js')>(module);
+    const client = new Subject<typeof import('./fetches.js')>(module);
+    await client.call('connect', way, await server.call('serve', way));
+    await client.call('rate', 1500, 16);
+    return client;
+  };
+  const group = await start('group');
+  const bare = await start('bare');
+  for (const callers of [1, 16]) {
+    const rates = await interleave(context.repeats, {
+      group: () => group.call('rate', milliseconds, callers),
+      bare: () => bare.call('rate', milliseconds, callers),
+    });
+    context.report({
+      measure: `fetch from a peer, ${callers} at a time`,
+      value: rates.group,
+      unit: 'req/s',
+      better: 'higher',
+      peer: { name: 'bare node:http', value: rates.bare },
+      target: { times: 0.8 },
+    });
+  }
+}
+
+const CASES = { fleet: mixedFleet, kill: killedPeer, ring, hit: localHits, fetch: fetches };
+
+export default {
+  title: 'Groups of peers',
+  async run(context: Context): Promise<void> {
+    for (const [name, run] of Object.entries(CASES)) if (context.wantsCase(name)) await run(context);
+  },
+} satisfies Part;

@@ -1,0 +1,106 @@
+import { checkKey, type Value, wrongType } from '../arguments.js';
+import type { BigCache } from '../bigcache.js';
+import { Account, type Engine, engineOf, Loaded, write } from '../internal.js';
+import { Count, Counters } from './counters.js';
+import { Evictor } from './evictor.js';
+
+/** The share of fetched values that become hot copies, as in groupcache. */
+const HOT_CHANCE = 1 / 10;
+/** Hot copies may take this share of the main entries' bytes, or the second share of the cap if that is more. */
+const HOT_SHARE_OF_MAIN = 1 / 8;
+const HOT_SHARE_OF_CAP = 1 / 64;
+const HOT_BYTES_WITHOUT_CAP = 2 ** 20;
+
+/**
+ * What one group keeps in a cache. A key has two names there, one for its main entry and one for its hot copy.
+ * A local load runs under the first and a fetch under the second, so each can be joined, and overtaken, on its own.
+ */
+export class Entries {
+  readonly cache: BigCache;
+  readonly engine: Engine;
+  readonly counters: Counters;
+  readonly main: Account;
+  readonly hot: Account;
+  /** The lifetime of values; `Infinity` for no end. */
+  readonly ttl: number;
+  readonly #mainPrefix: string;
+  readonly #hotPrefix: string;
+  readonly #hotEvictor: Evictor;
+  readonly #leastHotBytes: number;
+
+  /** @param name It has no "\0", so that no group's prefix starts with another's. */
+  constructor(cache: BigCache, name: string, ttl: number | undefined) {
+    const engine = engineOf(cache);
+    const { lifeWindow, capped, shards, shardBytes } = engine.store.settings;
+    this.cache = cache;
+    this.engine = engine;
+    this.counters = new Counters(engine, name);
+    this.main = new Account(engine, `group main ${name}`);
+    this.hot = new Account(engine, `group hot ${name}`);
+    this.ttl = (ttl ?? lifeWindow) || Infinity;
+    this.#mainPrefix = `\0g${name}\0`;
+    this.#hotPrefix = `\0h${name}\0`;
+    this.#hotEvictor = new Evictor(engine, this.hot);
+    this.#leastHotBytes = capped ? shards * shardBytes * HOT_SHARE_OF_CAP : HOT_BYTES_WITHOUT_CAP;
+  }
+
+  mainKey(key: string): string {
+    if (typeof key !== 'string') throw wrongType('key', 'a string', key);
+    return this.#mainPrefix + key;
+  }
+
+  hotKey(key: string): string {
+    return this.#hotPrefix + key;
+  }
+
+  /** Throws unless the cache is open and can hold the key. */
+  check(key: string): void {
+    engineOf(this.cache);
+    checkKey(this.mainKey(key));
+  }
+
+  getMain(key: string): Buffer | undefined {
+    const value = this.cache.get(this.mainKey(key));
+    this.counters.add(value === undefined ? Count.MainMisses : Count.MainHits);
+    return value;
+  }
+
+  getHot(key: string): Buffer | undefined {
+    const value = this.cache.get(this.hotKey(key));
+    this.counters.add(value === undefined ? Count.HotMisses : Count.HotHits);
+    return value;
+  }
+
+  /** A fetched value, on the terms of a hot copy if it is to become one. `ttl` is what its original has left. */
+  asFetched(key: string, value: Uint8Array, ttl: number): Loaded {
+    if (!(ttl > 0 && Math.random() < HOT_CHANCE && this.#makeHotRoom(this.hotKey(key), value.length))) {
+      return new Loaded(value, { store: false });
+    }
+    return new Loaded(value, { ttl: Math.min(ttl, this.ttl), account: this.hot, transient: true });
+  }
+
+  /** Stores a main entry. False if the policy refused it; the old value is gone all the same. */
+  set(key: string, value: Value, ttl: number): boolean {
+    this.#announceWrite();
+    const stored = write(this.engine, this.mainKey(key), value, { ttl, account: this.main });
+    this.cache.delete(this.hotKey(key));
+    return stored;
+  }
+
+  remove(key: string): void {
+    this.#announceWrite();
+    this.cache.delete(this.mainKey(key));
+    this.cache.delete(this.hotKey(key));
+  }
+
+  /** Before the write itself: a load that starts too late for the write to overtake it must see the new count. */
+  #announceWrite(): void {
+    this.counters.add(Count.Writes);
+  }
+
+  #makeHotRoom(hotKey: string, valueBytes: number): boolean {
+    const limit = Math.max(this.main.bytes * HOT_SHARE_OF_MAIN, this.#leastHotBytes);
+    const forOthers = limit - hotKey.length - valueBytes;
+    return forOthers >= 0 && valueBytes <= this.engine.maxValueBytes(hotKey) && this.#hotEvictor.shrinkTo(forOthers);
+  }
+}

@@ -1,0 +1,89 @@
+// Fleets of real processes, some of which run golang/groupcache.
+import { describe, expect, it, onTestFinished } from 'vitest';
+import { askMixedFleet, killOnePeer } from '../../build/bench/parts/group/fleet.js';
+import { GoMember } from '../../build/bench/parts/group/go-member.js';
+import { needs } from '../support/needs.js';
+import { SECRET, startMember } from './fixtures/members.js';
+import { AWKWARD_KEYS } from './fixtures/servers.js';
+
+const source = (key) => `value of ${key}`;
+const TEXT_KEYS = AWKWARD_KEYS.filter((key) => key.isWellFormed());
+
+/** A Go and a Node member, which both take the one named for the owner of every key. */
+async function startPair(owner, ...flags) {
+  const go = await GoMember.start(...(flags.length > 0 ? flags : ['-secret', SECRET]));
+  onTestFinished(() => go.stop());
+  const node = await startMember({ source });
+  const urls = [{ go, node }[owner].url];
+  node.pool.setPeers(urls);
+  await go.setPeers(urls);
+  return { go, node };
+}
+
+describe.runIf(needs('go', '/usr/share/gocode/src/github.com/golang/groupcache'))('with Go peers', () => {
+  it('1,000 keys requested through every member at once are loaded once each', async () => {
+    const { nodeLoads, goLoads, wrong } = await askMixedFleet(1000);
+    expect({ loads: nodeLoads + goLoads, wrong }).toEqual({ loads: 1000, wrong: 0 });
+    expect(Math.min(nodeLoads, goLoads)).toBeGreaterThan(0);
+  });
+
+  it('every key reaches a Go owner unchanged', async () => {
+    const { go, node } = await startPair('go');
+    const keys = [...TEXT_KEYS, '%'.repeat(30_000)];
+    for (const key of keys) expect(await node.text(key)).toBe(source(key));
+    expect(await node.text('empty')).toBe('');
+    await node.text('\ud83d');
+    expect(await go.loaded()).toEqual([...keys, 'empty', [0xed, 0xa0, 0xbd]].map((key) => Buffer.from(key)));
+    expect(node.load).not.toHaveBeenCalled();
+  });
+
+  it('every key of a Go asker arrives unchanged, and the additions to a reply do not disturb it', async () => {
+    const { go, node } = await startPair('node');
+    await node.group.set('b', source('b'), { ttl: 60_000 });
+    expect((await go.get(TEXT_KEYS)).map(String)).toEqual(TEXT_KEYS.map(source));
+    expect(await go.loaded()).toEqual([]);
+  });
+
+  it('bytes that are not UTF-8 are left to the Go asker, not taken for another key', async () => {
+    const { go, node } = await startPair('node');
+    const keys = ['ff', 'fe', 'eda0bdedb880'].map((hex) => Buffer.from(hex, 'hex'));
+    expect(await go.get(keys)).toEqual(keys.map((key) => Buffer.concat([Buffer.from(source('')), key])));
+    expect(node.load).not.toHaveBeenCalled();
+  });
+
+  it('a Go asker with the wrong secret loads for itself', async () => {
+    const { go, node } = await startPair('node', '-secret', 'wrong');
+    expect(String(await go.get(['key']))).toBe(source('key'));
+    expect([(await go.stats()).peerErrors, node.load.mock.calls.length]).toEqual([1, 0]);
+  });
+
+  it('there is an answer when Go and Node each take the other for the owner', async () => {
+    const { go, node } = await startPair('node');
+    node.pool.setPeers([go.url]);
+    expect((await Promise.all([go.get(['key']), node.text('key')])).map(String)).toEqual([
+      source('key'),
+      source('key'),
+    ]);
+    expect([node.group.stats().peerErrors, (await go.stats()).peerErrors]).toEqual([0, 0]);
+    expect(node.load).toHaveBeenCalledOnce();
+  });
+
+  it('an error of a Go owner means a local load, but the owner is not skipped', async () => {
+    const { node } = await startPair('go');
+    expect([await node.text('fail'), await node.text('key')]).toEqual([source('fail'), source('key')]);
+    expect(node.group.stats()).toMatchObject({ peerErrors: 1, localLoads: 1, peerLoads: 1 });
+  });
+
+  it.each(['key', 'empty'])('a write of "%s" that Go answers as a read is a failure', async (key) => {
+    const { go, node } = await startPair('go');
+    const failures = [{ peer: go.url, error: { message: expect.stringMatching(/as a read/) } }];
+    await expect(node.group.set(key, 'new')).rejects.toMatchObject({ code: 'ERR_PEER_WRITE', failures });
+    await expect(node.group.remove(key)).rejects.toMatchObject({ code: 'ERR_PEER_WRITE', failures });
+  });
+});
+
+it('no get fails when one of three processes is killed under load', async () => {
+  const { failed, peerErrors } = await killOnePeer(1500);
+  expect(failed).toBe(0);
+  expect(peerErrors).toBeGreaterThan(0);
+});
