@@ -17,6 +17,8 @@ import { TypedCache } from './typed-cache.js';
 
 /** @internal The engine behind an open cache, for the library's other entry points. */
 export let engineOf: (cache: BigCache) => Engine;
+/** @internal The loads of an open cache in this thread. */
+export let loadsOf: (cache: BigCache) => Attachment['loads'];
 /** @internal Attaches without the cache's hasher and clock, so the result is good for `scan` alone. */
 export let attachForScan: (handle: Handle) => BigCache;
 
@@ -33,6 +35,10 @@ export class BigCache implements Iterable<[string, Buffer]> {
       if (typeof cache !== 'object' || cache === null || !(#engine in cache))
         throw wrongType('cache', 'a BigCache', cache);
       return cache.#open();
+    };
+    loadsOf = (cache) => {
+      cache.#open();
+      return cache.#attachment!.loads;
     };
     attachForScan = (handle) => new BigCache(...Attachment.open(openHandle(handle), undefined));
   }

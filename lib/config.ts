@@ -79,7 +79,8 @@ export function DefaultConfig(lifeWindow = 0): Config {
   return checkConfig(config);
 }
 
-type Rule = readonly [expected: string, test: (value: unknown) => boolean];
+/** @internal */
+export type Rule = readonly [expected: string, test: (value: unknown) => boolean];
 
 const number = (expected: string, test: (value: number) => boolean): Rule => [
   expected,
@@ -141,8 +142,8 @@ function advice(unknown: string, names: string[]): string {
   return distance(nearest) <= nearest.length / 3 ? `did you mean ${nearest}?` : `the fields are ${names.join(', ')}`;
 }
 
-/** Returns a copy, so that each field is read once and later changes by the caller have no effect. */
-function check<T extends object>(what: string, given: T, rules: Record<string, Rule>): T {
+/** @internal Returns a copy, so that each field is read once and later changes by the caller have no effect. */
+export function check<T extends object>(what: string, given: T, rules: Record<string, Rule>): T {
   checkObject(what, given);
   for (const name of Object.keys(given)) {
     if (Object.hasOwn(rules, name)) continue;

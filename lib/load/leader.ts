@@ -64,8 +64,8 @@ export class Leader extends Flight {
     const bytes = value === undefined ? undefined : toBuffer(value);
     if (bytes !== undefined && learnt.store !== false) {
       const tags = learnt.tags && checkTags(learnt.tags);
-      const { account, transient, ttl = terms.ttl } = learnt;
-      const all: Terms = { ...terms, ttl, tags: tags ?? terms.tags, account, transient };
+      const { account, deadline, transient, ttl = terms.ttl } = learnt;
+      const all: Terms = { ...terms, ttl, deadline, tags: tags ?? terms.tags, account, transient };
       try {
         write(engine, key, bytes, all, (shard) => this.complete(shard, tags), undefined);
       } catch (error) {

@@ -81,7 +81,8 @@ export class Loads {
     return info.value;
   }
 
-  private wait(call: Call): Promise<Buffer | undefined> {
+  /** What follows a miss. It counts neither a hit nor a miss. */
+  wait(call: Call): Promise<Buffer | undefined> {
     const { signal } = call.terms;
     return new Promise((resolve, reject) => {
       const unsubscribe = signal && onAbort(signal, () => this.dismiss(waiter, signal.reason));

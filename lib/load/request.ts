@@ -33,6 +33,8 @@ export function loadTermsOf(options: LoadOptions): LoadTerms {
 /** What a loader may learn only by loading. Each field that is given replaces the caller's option. */
 export interface LoadedTerms {
   ttl?: number | undefined;
+  /** An absolute deadline, in place of any lifetime. */
+  deadline?: number | undefined;
   tags?: readonly string[] | undefined;
   /** False: the waiters get the value, and the cache does not. */
   store?: boolean | undefined;
