@@ -10,6 +10,8 @@ export type ErrorCode =
   | 'ERR_TOO_MANY_THREADS'
   | 'ERR_LOCK_TIMEOUT'
   | 'ERR_CODEC'
+  | 'ERR_REDIS'
+  | 'ERR_REDIS_UNAVAILABLE'
   | 'ERR_PEER'
   | 'ERR_PEER_LOAD'
   | 'ERR_PEER_WRITE'

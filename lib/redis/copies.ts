@@ -1,0 +1,101 @@
+import type { BigCache } from '../bigcache.js';
+import { type Engine, engineOf, Loaded, loadsOf } from '../internal.js';
+import type { Reading } from './entries.js';
+import { fitsAsKey } from './options.js';
+
+/**
+ * The tier's part of the local cache: the copies of Redis's values, and the work that threads share.
+ *
+ * A copy is made by a load of the cache. Deleting a key or invalidating a tag ends such a load under the lock that
+ * stores its result, so a reply that was overtaken by its invalidation is neither stored nor given to later callers.
+ */
+export class Copies {
+  readonly #cache: BigCache;
+  readonly #engine: Engine;
+  readonly #copyPrefix: string;
+  readonly #loadPrefix: string;
+  /** The tag that every copy carries. */
+  readonly #tags: readonly string[];
+  readonly #patience: number;
+  /** How many requests this thread has under way for each key. */
+  readonly #fetching = new Map<string, number>();
+
+  /** `id` tells this tier's copies from others in the cache. Another thread's request is awaited for `patience`. */
+  constructor(cache: BigCache, id: number, patience: number) {
+    this.#cache = cache;
+    this.#engine = engineOf(cache);
+    this.#copyPrefix = `\0r${id}:`;
+    this.#loadPrefix = `\0l${id}:`;
+    this.#tags = [`\0r${id}`];
+    this.#patience = patience;
+  }
+
+  get(key: string): Buffer | undefined {
+    return this.#cache.get(this.#copyPrefix + key);
+  }
+
+  /** Makes a copy with `read`, once for all the threads that miss together. */
+  async fill(key: string, read: () => Promise<Reading | undefined>): Promise<Buffer | undefined> {
+    const impatience = new AbortController();
+    // A request of this thread has the connection's timeout. One of another thread has none if that thread is blocked.
+    const timer = setInterval(() => this.#fetching.has(key) || impatience.abort(), this.#patience);
+    try {
+      return await loadsOf(this.#cache).wait({
+        engine: this.#engine,
+        key: this.#copyPrefix + key,
+        loader: () => this.#fetch(key, read),
+        terms: { tags: this.#tags, signal: impatience.signal },
+      });
+    } catch (error) {
+      if (error !== impatience.signal.reason) throw error;
+      this.drop(key);
+      return (await read())?.value;
+    } finally {
+      clearInterval(timer);
+    }
+  }
+
+  /** Runs `load` once for all the threads that ask together, and stores nothing. */
+  share(
+    key: string,
+    signal: AbortSignal | undefined,
+    load: (signal: AbortSignal) => Promise<Buffer | undefined>,
+  ): Promise<Buffer | undefined> {
+    return loadsOf(this.#cache).wait({
+      engine: this.#engine,
+      key: this.#loadPrefix + key,
+      loader: (_, context) => load(context.signal).then((value) => value && new Loaded(value, { store: false })),
+      terms: { signal },
+    });
+  }
+
+  /** Drops the copy of a key, or the one that is being made. Other programs may name keys that can have none. */
+  drop(key: string): void {
+    if (fitsAsKey(key)) this.#cache.delete(this.#copyPrefix + key);
+  }
+
+  dropAll(): void {
+    this.#cache.invalidateTags(this.#tags);
+  }
+
+  /** Keeps later callers out of what {@link share} is running for a key. */
+  supersede(key: string): void {
+    this.#cache.delete(this.#loadPrefix + key);
+  }
+
+  async #fetch(key: string, read: () => Promise<Reading | undefined>): Promise<Loaded | undefined> {
+    // Counted from before the request, the copy's lifetime ends no later than the original's.
+    const askedAt = this.#engine.now();
+    this.#fetching.set(key, (this.#fetching.get(key) ?? 0) + 1);
+    try {
+      const reading = await read();
+      if (reading === undefined) return undefined;
+      const deadline = askedAt + Math.min(reading.ttl, this.#engine.store.settings.lifeWindow);
+      return new Loaded(reading.value, { deadline, store: reading.ttl > 0, transient: true });
+    } finally {
+      const others = this.#fetching.get(key)! - 1;
+      if (others === 0) this.#fetching.delete(key);
+      else this.#fetching.set(key, others);
+    }
+  }
+}

@@ -1,0 +1,86 @@
+import { BigCacheError } from '../errors.js';
+import { hashTagFor, hashTagOf, slotOf } from './slots.js';
+
+/** After the prefix, this starts the name of each record that the tier keeps for itself. */
+export const RESERVED = '__bigcache__:';
+
+const RESERVED_BYTES = Buffer.from(RESERVED);
+const LONE_SURROGATE = /(\p{Surrogate})/u;
+/** The three bytes of a lone surrogate, read as Latin-1. */
+const ENCODED_SURROGATE = /(\xed[\xa0-\xbf][\x80-\xbf])/;
+
+/**
+ * Text as UTF-8. A lone surrogate, which UTF-8 would turn into U+FFFD, gets the three bytes of its code point
+ * (WTF-8), so that different strings stay different keys.
+ */
+export function encodeText(text: string): Buffer {
+  if (text.isWellFormed()) return Buffer.from(text);
+  // Splitting by a capturing group leaves the matches at the odd indexes.
+  const parts = text.split(LONE_SURROGATE).map((part, index) => {
+    if (index % 2 === 0) return Buffer.from(part);
+    const unit = part.charCodeAt(0);
+    return Buffer.of(0xed, 0x80 | ((unit >> 6) & 0x3f), 0x80 | (unit & 0x3f));
+  });
+  return Buffer.concat(parts);
+}
+
+/** The inverse of {@link encodeText}. */
+export function decodeText(bytes: Buffer): string {
+  const text = bytes.toString();
+  if (!text.includes('\ufffd')) return text;
+  const decodePart = (part: string, index: number): string =>
+    index % 2 === 0
+      ? Buffer.from(part, 'latin1').toString()
+      : String.fromCharCode(0xd000 | ((part.charCodeAt(1) & 0x3f) << 6) | (part.charCodeAt(2) & 0x3f));
+  return bytes.toString('latin1').split(ENCODED_SURROGATE).map(decodePart).join('');
+}
+
+/** What one key has in Redis. On a cluster the three share a slot, so that one script can change them together. */
+export interface EntryNames {
+  /** The value: prefix + key. */
+  readonly value: Buffer;
+  /** The token of the load that may store the value. */
+  readonly lease: Buffer;
+  /** Which write stored the value, and with which tags. Absent for a value without tags. */
+  readonly label: Buffer;
+}
+
+/** The names of things in Redis. */
+export class Names {
+  readonly prefix: Buffer;
+  readonly #clustered: boolean;
+
+  constructor(prefix: Buffer, clustered: boolean) {
+    if (clustered && prefix.includes('{') && hashTagOf(prefix) === undefined) {
+      throw new BigCacheError('ERR_CONFIG', 'on a cluster, a "{" in prefix must open a whole hash tag, as in "{app}:"');
+    }
+    this.prefix = prefix;
+    this.#clustered = clustered;
+  }
+
+  value(key: string): Buffer {
+    return Buffer.concat([this.prefix, encodeText(key)]);
+  }
+
+  entry(key: string): EntryNames {
+    const value = this.value(key);
+    // A hash tag in the prefix comes first and overrules this one, for the value and its records alike.
+    const slot = this.#clustered ? hashTagFor(slotOf(value)) : '';
+    return {
+      value,
+      lease: this.value(`${RESERVED}lease:${slot}${key}`),
+      label: this.value(`${RESERVED}label:${slot}${key}`),
+    };
+  }
+
+  /** The sorted set of the writes that carry a tag. */
+  tag(tag: string): Buffer {
+    return this.value(`${RESERVED}tag:${tag}`);
+  }
+
+  /** The key whose value has this name, which starts with the prefix; `undefined` for one of the tier's records. */
+  keyOf(name: Buffer): string | undefined {
+    const rest = name.subarray(this.prefix.length);
+    return RESERVED_BYTES.equals(rest.subarray(0, RESERVED_BYTES.length)) ? undefined : decodeText(rest);
+  }
+}

@@ -1,0 +1,114 @@
+import { checkAmount, checkObject, wrongType } from '../arguments.js';
+import { BigCache } from '../bigcache.js';
+import { check, type Rule } from '../config.js';
+import { BigCacheError } from '../errors.js';
+import { checkTags } from '../tags/tag-list.js';
+import type { RedisClientLike } from './client.js';
+import { RESERVED } from './names.js';
+
+/** The settings of a {@link RedisTier}. Times are milliseconds. */
+export interface RedisTierOptions {
+  /** Holds the local copies. Its other entries are left alone. */
+  cache: BigCache;
+  /** A connected node-redis client or cluster. The tier connects as it did, and does not change it. */
+  client: RedisClientLike;
+  /** What comes before each key in Redis. Every process hears of every write under it. Default: nothing. */
+  prefix?: string | undefined;
+  /** The lifetime in Redis of a write or load that names none. 0 or Infinity, the default: it never expires. */
+  ttl?: number | undefined;
+  /** The most by which a read can lag behind Redis. Default: 1000. */
+  maxStaleness?: number | undefined;
+  /** How long a server may stay silent before the calls that wait for it fail. Default: 1000. */
+  timeout?: number | undefined;
+  /** How long a load's lease outlasts a holder that has died or is blocked. Default: 5000. */
+  lease?: number | undefined;
+}
+
+/** The options of a write to Redis. */
+export interface RedisSetOptions {
+  /** The key's lifetime in Redis, in milliseconds; 0 or Infinity for no end. Default: the tier's `ttl`. */
+  ttl?: number | undefined;
+  /** Names by which `invalidateTags` removes the value: at most 256, of 1,024 bytes each. */
+  tags?: readonly string[] | undefined;
+}
+
+/** The options of a load. Of callers that share one, the caller whose loader runs decides how the result is stored. */
+export interface RedisLoadOptions extends RedisSetOptions {
+  /** Ends this caller's wait, and no other's. */
+  signal?: AbortSignal | undefined;
+}
+
+/** The options of a tier, checked and complete. A `ttl` without end is Infinity. */
+export type Settings = { readonly [Name in keyof RedisTierOptions]-?: NonNullable<RedisTierOptions[Name]> };
+
+/** The options of a call, checked and complete. */
+export interface CallTerms {
+  readonly ttl: number;
+  readonly tags: readonly string[];
+  readonly signal: AbortSignal | undefined;
+}
+
+/** Leaves room, within the cache's limit, for what a copy's key has before it. */
+export const MAX_KEY_BYTES = 65_000;
+/** A lifetime from here up, some 30,000 years, is taken for none: much more would overflow Redis's clock. */
+const ENDLESS = 1e15;
+/** The longest delay that a timer takes. */
+const MAX_PERIOD = 2 ** 31 - 1;
+const MIN_PERIOD = 10;
+
+const PERIOD: Rule = [
+  `a number of milliseconds from ${MIN_PERIOD} to ${MAX_PERIOD}`,
+  (value) => typeof value === 'number' && value >= MIN_PERIOD && value <= MAX_PERIOD,
+];
+
+const RULES: Record<keyof RedisTierOptions, Rule> = {
+  cache: ['a BigCache', (value) => value instanceof BigCache],
+  client: ['a node-redis client or cluster', (value) => typeof value === 'object' && value !== null],
+  prefix: ['a string without lone surrogates', (value) => typeof value === 'string' && value.isWellFormed()],
+  ttl: ['a number of milliseconds, 0 or more', (value) => typeof value === 'number' && value >= 0],
+  maxStaleness: PERIOD,
+  timeout: PERIOD,
+  lease: PERIOD,
+};
+
+const DEFAULTS = { prefix: '', ttl: 0, maxStaleness: 1000, timeout: 1000, lease: 5000 };
+
+const normalTtl = (ttl: number): number => (ttl === 0 || ttl >= ENDLESS ? Infinity : ttl);
+
+export function settingsOf(options: RedisTierOptions): Settings {
+  const given = { ...DEFAULTS, ...check('the options of RedisTier.create', options, RULES) } as Settings;
+  for (const name of ['cache', 'client'] as const) {
+    if (given[name] === undefined) throw new BigCacheError('ERR_CONFIG', `${name} is required: ${RULES[name][0]}`);
+  }
+  return { ...given, ttl: normalTtl(given.ttl) };
+}
+
+/** Refuses options that are not `known`, such as the cache's `cost`, which would otherwise seem to have an effect. */
+export function termsOf(options: RedisLoadOptions, known: readonly string[], settings: Settings): CallTerms {
+  checkObject('options', options);
+  const unknown = Object.keys(options).find((name) => !known.includes(name));
+  if (unknown !== undefined) {
+    throw new BigCacheError('ERR_INVALID_ARGUMENT', `unknown option ${unknown}; the options are ${known.join(', ')}`);
+  }
+  const { ttl = settings.ttl, tags = [], signal } = options;
+  if (signal !== undefined && typeof signal?.addEventListener !== 'function') {
+    throw wrongType('signal', 'an AbortSignal', signal);
+  }
+  return { ttl: normalTtl(checkAmount('ttl', ttl)), tags: [...new Set(checkTags(tags))], signal };
+}
+
+/** Whether a key is within the limit. A code unit takes at most three bytes, so a short one needs no counting. */
+export function fitsAsKey(key: string): boolean {
+  return key.length * 3 <= MAX_KEY_BYTES || Buffer.byteLength(key) <= MAX_KEY_BYTES;
+}
+
+export function checkKey(key: string): void {
+  if (typeof key !== 'string') throw wrongType('key', 'a string', key);
+  if (!fitsAsKey(key)) {
+    const message = `a key in Redis may take ${MAX_KEY_BYTES} bytes of UTF-8; use a digest of a longer one`;
+    throw new BigCacheError('ERR_KEY_TOO_LONG', message);
+  }
+  if (key.startsWith(RESERVED)) {
+    throw new BigCacheError('ERR_INVALID_ARGUMENT', `keys that start with ${RESERVED} are the tier's own; use another`);
+  }
+}

@@ -1,0 +1,60 @@
+// A loopback proxy before one test server, which can hold back what Redis sends without closing anything.
+import { once } from 'node:events';
+import { connect, createServer } from 'node:net';
+import { onTestFinished } from 'vitest';
+import { HOST } from './servers.js';
+
+export async function startProxy(server) {
+  const links = new Set();
+  const holding = new Set();
+  let trap;
+  const proxy = createServer((near) => {
+    const far = connect(server.port, HOST);
+    const link = { near, far, role: undefined, held: [] };
+    links.add(link);
+    near.on('data', (bytes) => {
+      // The first bytes are HELLO, with the connection's name.
+      link.role ??= /bigcache(-listener)?/.exec(bytes)?.[0] ?? 'user';
+      if (trap && bytes.includes(trap.words)) {
+        far.removeAllListeners('data').once('data', () => near.destroy());
+        near.once('close', trap.sprung);
+        trap = undefined;
+      }
+      far.write(bytes);
+    });
+    far.on('data', (bytes) => (holding.has(link.role) ? link.held.push(bytes) : near.write(bytes)));
+    for (const socket of [near, far]) {
+      socket.setNoDelay().on('error', () => {});
+      socket.on('close', () => {
+        links.delete(link);
+        near.destroy();
+        far.destroy();
+      });
+    }
+  }).listen(0, HOST);
+  await once(proxy, 'listening');
+  onTestFinished(() => {
+    for (const { near } of links) near.destroy();
+    proxy.close();
+  });
+  return {
+    url: `redis://${HOST}:${proxy.address().port}`,
+    /** Holds what Redis sends to the connections of this name, present and future. */
+    hold: (role) => holding.add(role),
+    holds: (words) => [...links].some(({ held }) => Buffer.concat(held).includes(words)),
+    release() {
+      holding.clear();
+      for (const { near, held } of links) near.write(Buffer.concat(held.splice(0)));
+    },
+    /** Lets the next request with these words reach Redis, and cuts its connection in place of the reply. */
+    loseReplyTo: (words) =>
+      new Promise((sprung) => {
+        trap = { words, sprung };
+      }),
+    /** Cuts the connections that have something held, so that those replies are lost. */
+    cut() {
+      holding.clear();
+      for (const { near, held } of links) if (held.length > 0) near.destroy();
+    },
+  };
+}
