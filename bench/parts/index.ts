@@ -13,4 +13,5 @@ export const PARTS: readonly string[] = [
   // Groups of peers
   'group',
   // Redis
+  'redis',
 ];
