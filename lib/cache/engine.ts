@@ -37,7 +37,10 @@ export function probeHasher(hasher: AttachOptions['hasher']): number[] {
   });
 }
 
-/** The shard takes a hash's low bits and the index its high ones, and a user's hash may be poor in either. */
+/**
+ * The shard takes a hash's low bits and the index its high ones, and a user's hash may be poor in either. It is seeded
+ * first, or keys copied from a cache with the same hasher would come in the index's order and pile up in one cluster.
+ */
 function spread(hash: number): number {
   const first = Math.imul(hash ^ (hash >>> 16), 0x85ebca6b);
   const second = Math.imul(first ^ (first >>> 13), 0xc2b2ae35);
@@ -96,7 +99,7 @@ export class Engine {
     const hash = hasher === undefined ? 0 : callHasher(hasher, key);
     const { shards, seed } = this.store;
     currentKey.encode(key, seed);
-    if (hasher !== undefined) currentKey.hash = spread(hash);
+    if (hasher !== undefined) currentKey.hash = spread(hash ^ seed.low);
     return shards[currentKey.hash & (shards.length - 1)]!;
   }
 
