@@ -14,6 +14,7 @@ export type { Engine } from './cache/engine.js';
 export { type ScannedEntry, scan } from './cache/iterate.js';
 export { peek } from './cache/reader.js';
 export type { Terms } from './cache/terms.js';
+export { setIfRoom } from './cache/writer.js';
 export { Loaded } from './load/request.js';
 
 /** A write on terms that the public options cannot state. Of those, only the tags are checked. */

@@ -10,6 +10,7 @@ import {
   HAS_GRACE,
   LEASE,
   META,
+  OWN_DEADLINE,
   originOf,
   TRANSIENT,
   VALUE_LENGTH,
@@ -81,6 +82,10 @@ export class ScannedEntry {
 
   get deadline(): number {
     return deadlineOf(this.pages, this.address);
+  }
+
+  get renewable(): boolean {
+    return (this.pages.words[this.address + META]! & OWN_DEADLINE) === 0;
   }
 
   get grace(): number {

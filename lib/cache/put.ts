@@ -63,6 +63,22 @@ export function put(store: Store, shard: Shard, old: number): number {
   return STORED;
 }
 
+/** Stores the draft, whose key has no entry, if that evicts nothing. So there is nothing for the policy to judge. */
+export function putInSpareRoom(store: Store, shard: Shard): number {
+  const { main, totals } = shard;
+  const { size, cost } = draft;
+  const room = store.rooms[shard.index]!;
+  if (store.settings.sketchPages !== 0) room.feedSketch();
+  if (!room.grow(main, size)) return NO_MEMORY;
+  if (!room.clear(main, size, cost, false) || store.budget.isPassed(shard, cost)) return UNMET;
+  draft.requests = 0;
+  dropLease(shard);
+  totals[ADDED]!++;
+  totals[COST_ADDED]! += cost;
+  shard.insert(main, draft);
+  return STORED;
+}
+
 /** The caller has said that the key has another value now, so the old one goes although the new one is refused. */
 function refuse(shard: Shard, old: number): number {
   dropLease(shard);

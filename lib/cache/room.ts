@@ -77,15 +77,15 @@ export class Room implements Pressure {
     return pages.reserve(needed) || mayEvict();
   }
 
-  /** Removes what it must, so that an entry of this size and cost can be inserted. */
-  clear(ring: Ring, size: number, cost: number): void {
+  /** Removes what it must, so that an entry of this size and cost can be inserted. False if it may not. */
+  clear(ring: Ring, size: number, cost: number, mayEvict = true): boolean {
     const { shard, budget } = this;
     const { pages, table } = shard;
     let sweeping = URGENT_SWEEP;
     let compacting = URGENT_COMPACTION;
     for (;;) {
       const lacksPages = !pages.reserve(ring.pagesFor(size) + SPARE_PAGES);
-      if (!lacksPages && this.entries() < table.capacity && !budget.wantsEviction(shard, cost)) return;
+      if (!lacksPages && this.entries() < table.capacity && !budget.wantsEviction(shard, cost)) return true;
       if (lacksPages && (this.trim() || this.shrinkIndex())) continue;
       if (sweeping > 0 && isDue(shard, shard.now)) {
         sweeping -= 1 + sweep(shard, SWEEP_PACE);
@@ -93,7 +93,9 @@ export class Room implements Pressure {
       }
       const compacted = lacksPages && compacting > 0 ? this.compactAny() : 0;
       compacting -= compacted;
-      if (compacted === 0) this.evict();
+      if (compacted > 0) continue;
+      if (!mayEvict) return false;
+      this.evict();
     }
   }
 

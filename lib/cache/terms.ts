@@ -16,6 +16,8 @@ export interface SetOptions {
 export interface Terms extends SetOptions {
   /** An absolute deadline, in place of `ttl`. */
   deadline?: number | undefined;
+  /** That deadline came from a lifeWindow, so an append renews it. */
+  renewable?: boolean | undefined;
   /** For how long after the deadline the sweep spares the entry. */
   grace?: number | undefined;
   account?: Account | undefined;

@@ -17,10 +17,10 @@ import { DELETE_HITS, DELETE_MISSES } from '../shard/header.js';
 import { RemoveReason } from '../shard/reason.js';
 import type { Shard } from '../shard/shard.js';
 import { copyValue, STAGE_BYTES, stage, staged } from '../shard/value.js';
-import { encodeTags } from '../tags/tag-list.js';
+import { checkTags, encodeTags } from '../tags/tag-list.js';
 import { ACCOUNTING, EVICTING, EXPIRING } from './control.js';
 import type { Engine } from './engine.js';
-import { draft, findLive, NO_MEMORY, put, REFUSED, STORED, TOO_BIG, UNMET } from './put.js';
+import { draft, findLive, NO_MEMORY, put, putInSpareRoom, REFUSED, STORED, TOO_BIG, UNMET } from './put.js';
 import { peek } from './reader.js';
 import type { Store } from './store.js';
 import type { Terms } from './terms.js';
@@ -50,7 +50,7 @@ function encode(text: string): Uint8Array {
 
 function applyTerms(store: Store, terms: Terms): void {
   if (terms.deadline !== undefined) draft.deadline = terms.deadline;
-  if (terms.deadline !== undefined || terms.ttl !== undefined) draft.flags |= OWN_DEADLINE;
+  if (terms.deadline === undefined ? terms.ttl !== undefined : !terms.renewable) draft.flags |= OWN_DEADLINE;
   if (draft.deadline !== Infinity) {
     store.control.raise(EXPIRING);
     draft.setGrace(terms.grace ?? 0);
@@ -137,6 +137,12 @@ function putIfAbsent(shard: Shard, store: Store): number {
   return findLive(shard) === 0 ? put(store, shard, 0) : UNMET;
 }
 
+function putIfRoom(shard: Shard, store: Store): number {
+  if (isTooBig(store)) return TOO_BIG;
+  stamp(store);
+  return findLive(shard) === 0 ? putInSpareRoom(store, shard) : UNMET;
+}
+
 function holds(shard: Shard, entry: number, expected: Uint8Array): boolean {
   return shard.pages.words[entry + VALUE_LENGTH] === expected.length && copyValue(shard.pages, entry).equals(expected);
 }
@@ -183,6 +189,12 @@ export function set(engine: Engine, key: string, value: Value, terms: Terms | un
 
 export function setIfAbsent(engine: Engine, key: string, value: Value, terms: Terms | undefined): boolean {
   return write(engine, key, value, terms, putIfAbsent, engine.store) === STORED;
+}
+
+/** As setIfAbsent, but no live entry is evicted for it. Of the terms, only the tags are checked. */
+export function setIfRoom(engine: Engine, key: string, value: Value, terms: Terms): boolean {
+  if (terms.tags !== undefined) checkTags(terms.tags);
+  return write(engine, key, value, terms, putIfRoom, engine.store) === STORED;
 }
 
 export function compareAndSet(

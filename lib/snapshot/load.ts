@@ -15,8 +15,8 @@ interface Runner {
 }
 
 /**
- * Adds a snapshot's entries to the cache, which stays in use. It skips those that have expired or are too big for this
- * cache, and keys that the cache holds already. If the call rejects, the entries stored until then are right, and stay.
+ * Adds a snapshot's entries to the cache, which stays in use. It skips those that have expired, those that the cache
+ * has no room for, and keys that it holds already. If the call rejects, the entries stored so far are right, and stay.
  *
  * Rejects with `ENOENT` if there is no file, and with `ERR_SNAPSHOT_DAMAGED`, `ERR_SNAPSHOT_FOREIGN` or
  * `ERR_SNAPSHOT_VERSION` if it is not one that this release can read.

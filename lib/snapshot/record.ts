@@ -11,7 +11,11 @@ const HAS_DEADLINE = 1 << 0;
 const HAS_GRACE = 1 << 1;
 const HAS_COST = 1 << 2;
 const HAS_TAGS = 1 << 3;
-const KNOWN_FLAGS = HAS_DEADLINE | HAS_GRACE | HAS_COST | HAS_TAGS;
+/** The one flag without a field: the lifetime is the cache's lifeWindow, not a ttl of the entry's own. */
+const RENEWABLE = 1 << 4;
+const KNOWN_FLAGS = HAS_DEADLINE | HAS_GRACE | HAS_COST | HAS_TAGS | RENEWABLE;
+
+const DEFAULT_COST = 1;
 
 const FLAGS_BYTES = 1;
 const COUNT_BYTES = 4;
@@ -34,9 +38,9 @@ export interface RecordHead {
   readonly valueLength: number;
   /** `Infinity`: never. */
   readonly deadline: number;
+  readonly renewable: boolean;
   readonly grace: number;
-  /** Absent: the cache that loads the record decides. */
-  readonly cost: number | undefined;
+  readonly cost: number;
   readonly tags: string[] | undefined;
 }
 
@@ -74,13 +78,13 @@ export class RecordWriter {
   }
 
   /** Adds a record, which must fit. The caller copies the value to the offset that this returns. */
-  add({ key, valueLength, deadline, grace, cost, tags }: RecordHead): number {
+  add({ key, valueLength, deadline, renewable, grace, cost, tags }: RecordHead): number {
     const flagsAt = this.length;
     this.length += FLAGS_BYTES;
     this.#count(valueLength);
     this.#text(key);
 
-    let flags = 0;
+    let flags = renewable ? RENEWABLE : 0;
     if (deadline !== Number.POSITIVE_INFINITY) {
       flags |= HAS_DEADLINE;
       this.#float(deadline);
@@ -89,7 +93,7 @@ export class RecordWriter {
       flags |= HAS_GRACE;
       this.#float(grace);
     }
-    if (cost !== undefined) {
+    if (cost !== DEFAULT_COST) {
       flags |= HAS_COST;
       this.#float(cost);
     }
@@ -173,12 +177,12 @@ export class RecordReader {
     const key = this.#text();
     const deadline = flags & HAS_DEADLINE ? this.#float() : Number.POSITIVE_INFINITY;
     const grace = flags & HAS_GRACE ? this.#float() : 0;
-    const cost = flags & HAS_COST ? this.#float() : undefined;
+    const cost = flags & HAS_COST ? this.#float() : DEFAULT_COST;
     if (Number.isNaN(deadline) || !(grace >= 0)) throw this.#malformed('has an impossible lifetime');
-    if (cost !== undefined && !(Number.isFinite(cost) && cost >= 0)) throw this.#malformed('has an impossible cost');
+    if (!(Number.isFinite(cost) && cost >= 0)) throw this.#malformed('has an impossible cost');
     const tags = flags & HAS_TAGS ? this.#tags() : undefined;
     this.#take(paddingAfter(this.#at));
-    return { key, valueLength, deadline, grace, cost, tags };
+    return { key, valueLength, deadline, renewable: (flags & RENEWABLE) !== 0, grace, cost, tags };
   }
 
   /** A view of the value that follows the head just read. */

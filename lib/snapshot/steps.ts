@@ -1,7 +1,7 @@
 /** What the pool's threads do. A step is short, so that a save or a load can stop without a thread being killed. */
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import { BigCacheError, type ErrorCode } from '../errors.js';
-import { type Engine, scan, write } from '../internal.js';
+import { type Engine, scan, setIfRoom } from '../internal.js';
 import type { BlockReader } from './block-reader.js';
 import type { BlockWriter } from './block-writer.js';
 import { BLOCK_BYTES, damaged, type Totals } from './format.js';
@@ -40,8 +40,8 @@ export function saveStep(engine: Engine, blocks: BlockWriter, { shard, cursor, n
   const before = { ...blocks.written };
   do {
     cursor = scan(engine, shard, cursor, now, (entry) => {
-      const { valueLength, deadline, grace, cost } = entry;
-      blocks.add({ key: entry.key(), valueLength, deadline, grace, cost, tags: entry.tags() }, entry);
+      const { valueLength, deadline, renewable, grace, cost } = entry;
+      blocks.add({ key: entry.key(), valueLength, deadline, renewable, grace, cost, tags: entry.tags() }, entry);
     });
     blocks.flushFull();
   } while (cursor !== END_OF_SHARD && blocks.written.bytes - before.bytes < STEP_BYTES);
@@ -80,7 +80,8 @@ function restore(engine: Engine, records: RecordReader, now: number): boolean {
   const value = records.value(head);
   if (now >= head.deadline + head.grace) return false;
   try {
-    return write(engine, head.key, value, head, true);
+    // An eviction could take a key that the cache holds, and the file's older value would then find its place free.
+    return setIfRoom(engine, head.key, value, head);
   } catch (error) {
     if (error instanceof BigCacheError && BEYOND_LIMITS.includes(error.code)) return false;
     throw error;

@@ -125,7 +125,7 @@ describe('right checksums over wrong contents', () => {
   const one = (terms) => fileOf([record('a', terms)]);
   const long = { key: 'a', value: Buffer.alloc(2 * MIB) };
   test.each([
-    ['unknown flags', one({ flags: 16 })],
+    ['unknown flags', one({ flags: 32 })],
     ['a value past the block', one({ valueLength: 2 ** 32 - 1 })],
     ['a key past the block', one({ key: u32(2 ** 31 - 1) })],
     ['a key that is not UTF-8', one({ key: Buffer.concat([u32(1), Buffer.of(0xff)]) })],

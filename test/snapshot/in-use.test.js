@@ -3,9 +3,8 @@ import { once } from 'node:events';
 import { existsSync, readdirSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { Worker } from 'node:worker_threads';
-import { RemoveReason } from 'bigcache';
 import { loadSnapshot, saveSnapshot } from 'bigcache/snapshot';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, test, vi } from 'vitest';
 import { fill, fixture, MIB, newCache, newPath, valueFor, wrongKeys } from './support.js';
 
 /** More than all the threads of a pool take in one step each. */
@@ -46,12 +45,31 @@ test('writes during a load win', async () => {
   for (let id = 0; id < next; id++) expect(cache.getString(`key${id}`)).toBe('newer');
 });
 
-test("the removals that a load causes reach the cache's callback", async () => {
-  let removed = 0;
-  const cache = newCache({ hardMaxCacheSize: 4, onRemoveFilter: [RemoveReason.NoSpace], onRemove: () => removed++ });
-  const { entries } = await loadSnapshot(cache, await largeFile());
-  await cache.flush();
-  expect(removed + cache.len()).toBe(entries);
+test.each([{ hardMaxCacheSize: 1 }, { hardMaxCacheSize: 1, policy: 'tinylfu' }, { maxCost: 1000 }])(
+  'a load into %j evicts nothing, so no older value takes the place of a held one',
+  async (config) => {
+    const [path, onRemove] = [newPath(), vi.fn()];
+    const cache = newCache({ ...config, onRemove });
+    await saveSnapshot(fill(newCache(), 20_000), path);
+    const held = Array.from({ length: 100 }, (_, id) => `key${id}`);
+    for (const key of held) cache.set(key, 'newer');
+    const { entries } = await loadSnapshot(cache, path);
+    await cache.flush();
+    expect(held.filter((key) => cache.getString(key) !== 'newer')).toEqual([]);
+    expect(entries).toBeGreaterThanOrEqual(900);
+    expect([cache.len(), onRemove.mock.calls.length]).toEqual([entries + held.length, 0]);
+  },
+);
+
+test('a load takes the room of deleted and expired entries', async () => {
+  let [now, removed] = [0, 0];
+  const cache = newCache({ hardMaxCacheSize: 1, clock: () => now, onRemove: () => removed++ });
+  const path = newPath();
+  await saveSnapshot(fill(newCache(), 4000), path);
+  for (let id = 0; removed === 0; id++) cache.set(`old${id}`, Buffer.alloc(100), { ttl: 10 });
+  for (const key of [...cache.keys()].filter((_, index) => index % 2)) cache.delete(key);
+  now = 10;
+  expect((await loadSnapshot(cache, path)).entries).toBe(4000);
 });
 
 describe('progress', () => {
