@@ -1,0 +1,25 @@
+#!/usr/bin/env node
+import { createRequire } from 'node:module';
+import { helpText, parseFlags, UsageError } from './command/flags.js';
+import { messageOf, printable } from './command/log.js';
+import { serve } from './command/serve.js';
+
+const EXIT_FAILURE = 1;
+const EXIT_USAGE = 2;
+
+async function main(): Promise<void> {
+  const flags = parseFlags(process.argv.slice(2));
+  if (flags.help) {
+    process.stdout.write(helpText());
+  } else if (flags.version) {
+    const { version } = createRequire(import.meta.url)('bigcache/package.json') as { version: string };
+    process.stdout.write(`bigcache ${version}\n`);
+  } else {
+    await serve(flags);
+  }
+}
+
+main().catch((error: unknown) => {
+  process.stderr.write(`bigcache: ${printable(messageOf(error))}\n`);
+  process.exitCode = error instanceof UsageError ? EXIT_USAGE : EXIT_FAILURE;
+});

@@ -1,0 +1,92 @@
+import { accessSync, constants, existsSync, statSync } from 'node:fs';
+import { dirname } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { BigCacheError } from '../../errors.js';
+import type { BigCache } from '../../index.js';
+import { loadSnapshot, saveSnapshot } from '../../snapshot/index.js';
+import { causeOf, type Log, messageOf } from './log.js';
+import { countOf, withProgressBar } from './progress.js';
+
+/** The file of `--snapshot`, and the rules for when it may be replaced. */
+export class SnapshotFile {
+  readonly #cache: BigCache;
+  readonly #path: string;
+  readonly #log: Log;
+  /** The file could not be loaded. It may be a newer release's, or not ours at all, so it is left as it is. */
+  #unreadable = false;
+
+  /** Throws if no snapshot could ever be saved there, which is better learnt at the start than at the end. */
+  constructor(cache: BigCache, path: string, log: Log) {
+    try {
+      accessSync(dirname(path), constants.W_OK);
+    } catch (error) {
+      throw new Error(`cannot write to the folder of --snapshot ${path}: ${causeOf(error)}`);
+    }
+    if (path.endsWith('/') || (existsSync(path) && !statSync(path).isFile())) {
+      throw new Error(`--snapshot ${path} must name a file, such as cache.snapshot inside a folder`);
+    }
+    this.#cache = cache;
+    this.#path = path;
+    this.#log = log;
+  }
+
+  /** Loads the file. A missing or damaged one does not stop the server; one that cannot be opened does. */
+  async load(signal: AbortSignal): Promise<void> {
+    const start = performance.now();
+    try {
+      const { entries } = await withProgressBar('Loading', (onProgress) =>
+        loadSnapshot(this.#cache, this.#path, { onProgress, signal }),
+      );
+      this.#log.info(`loaded ${countOf(entries)} from ${this.#path} in ${secondsSince(start)}`);
+    } catch (error) {
+      if (signal.aborted) return;
+      if (error instanceof BigCacheError && error.code.startsWith('ERR_SNAPSHOT')) {
+        this.#unreadable = true;
+        this.#log.error(`cannot load the snapshot: ${error.message}`);
+        this.#log.error(
+          `starting with ${countOf(this.#cache.len())}; nothing is saved until ${this.#path} is moved away`,
+        );
+      } else if ((error as NodeJS.ErrnoException).code === 'ENOENT') {
+        this.#log.info(`no snapshot at ${this.#path} yet; starting cold`);
+      } else {
+        throw new Error(`cannot load --snapshot ${this.#path}: ${causeOf(error)}`);
+      }
+    }
+  }
+
+  /** Saves `interval` after the end of each save, so that two never overlap. Resolves once `signal` has stopped it. */
+  async saveEvery(interval: number, signal: AbortSignal): Promise<void> {
+    while (!signal.aborted) {
+      try {
+        await sleep(interval, undefined, { signal });
+        await this.#save(() => saveSnapshot(this.#cache, this.#path, { signal }));
+      } catch (error) {
+        if (!signal.aborted) this.#log.error(messageOf(error));
+      }
+    }
+  }
+
+  /** Saves for the last time, and throws if that fails. */
+  saveAtExit(): Promise<void> {
+    return this.#save(() =>
+      withProgressBar('Saving', (onProgress) => saveSnapshot(this.#cache, this.#path, { onProgress })),
+    );
+  }
+
+  async #save(write: () => Promise<{ entries: number }>): Promise<void> {
+    this.#unreadable &&= existsSync(this.#path);
+    if (this.#unreadable) {
+      this.#log.error(`not saving: ${this.#path} could not be loaded and is kept; move it away to save again`);
+      return;
+    }
+    const start = performance.now();
+    const { entries } = await write().catch((error: unknown) => {
+      throw new Error(`cannot save --snapshot ${this.#path}: ${causeOf(error)}`);
+    });
+    this.#log.info(`saved ${countOf(entries)} to ${this.#path} in ${secondsSince(start)}`);
+  }
+}
+
+function secondsSince(start: number): string {
+  return `${((performance.now() - start) / 1000).toFixed(2)}s`;
+}

@@ -1,0 +1,27 @@
+// The entry file of a thread that serves HTTP for the `bigcache` command.
+import { once } from 'node:events';
+import { parentPort, workerData } from 'node:worker_threads';
+import { BigCache } from '../lib/index.js';
+import { HttpServer, type ThreadLog } from '../lib/server/command/http-server.js';
+import { joinParts } from '../lib/server/command/log.js';
+import type { ThreadData, ThreadMessage } from '../lib/server/command/threads.js';
+
+const mainThread = parentPort!;
+const { cache: handle, settings } = workerData as ThreadData;
+
+const tell = (message: ThreadMessage): void => mainThread.postMessage(message);
+const log: ThreadLog = {
+  info: (...parts) => tell({ type: 'info', text: joinParts(parts) }),
+  error: (...parts) => tell({ type: 'error', text: joinParts(parts) }),
+};
+
+const cache = BigCache.attach(handle, { logger: log });
+const server = new HttpServer(cache, settings, log);
+await server.listen();
+tell({ type: 'listening' });
+
+await once(mainThread, 'message');
+await server.drain();
+cache.close();
+// Ends this thread alone, even if a preloaded module keeps its event loop busy.
+process.exit();
