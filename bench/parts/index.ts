@@ -10,6 +10,7 @@ export const PARTS: readonly string[] = [
   // The eviction policy
   // The HTTP server and snapshots
   'snapshot',
+  'server',
   // Groups of peers
   'group',
   // Redis
