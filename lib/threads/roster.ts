@@ -24,8 +24,11 @@ const HEARTBEAT = 11;
 /** In seat 0, which is nobody's: the last generation given out. */
 const LAST_GENERATION = 0;
 
-/** Milliseconds modulo 2^32, on a clock that all threads share and nobody sets. */
-export const monotonic = (): number => Number(BigInt.asIntN(32, process.hrtime.bigint() / 1_000_000n));
+/**
+ * Milliseconds modulo 2^32, on a clock that all threads share and nobody sets. Node's threads have one origin; in Bun
+ * and Deno each has its own, for `process.hrtime` too.
+ */
+export const monotonic = (): number => (performance.timeOrigin + performance.now()) | 0;
 
 /** A thread that attaches and closes once a task tries this seat first, and spares itself the look for dead threads. */
 let lastSeat = 0;
