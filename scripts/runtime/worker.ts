@@ -1,0 +1,30 @@
+import { parentPort, workerData } from 'node:worker_threads';
+import { BigCache } from 'bigcache';
+
+/** How many entries the job `fill` writes. */
+export const ENTRIES = 100_000;
+/** Large, so that a writer spends nearly all its time under the lock. */
+export const LARGE_VALUE_BYTES = 2 ** 20;
+
+const JOBS = {
+  fill(cache) {
+    for (let n = 0; n < ENTRIES; n++) cache.set(`key:${n}`, `value:${n}`);
+  },
+  append(cache) {
+    for (let n = 0; n < 2000; n++) cache.append('log', '.');
+  },
+  async wait(cache) {
+    const waiting = cache.getOrLoad('slow', () => 'loaded by the waiter');
+    parentPort!.postMessage('waiting');
+    cache.set('heard', (await waiting)!);
+  },
+  writeForever(cache) {
+    const values = [1, 2].map((byte) => Buffer.alloc(LARGE_VALUE_BYTES, byte));
+    parentPort!.postMessage('writing');
+    for (let n = 0; ; n++) cache.set('large', values[n & 1]!);
+  },
+} satisfies Record<string, (cache: BigCache) => unknown>;
+
+export type Job = keyof typeof JOBS;
+
+if (parentPort) await JOBS[workerData.job as Job](BigCache.attach(workerData.cache));
