@@ -1,4 +1,5 @@
 // The entry file of the threads that save and load snapshots. Each serves one save or one load.
+import { readSync } from 'node:fs';
 import { workerData } from 'node:worker_threads';
 import { BigCache } from '../lib/index.js';
 import { attachForScan, type Engine, engineOf } from '../lib/internal.js';
@@ -20,7 +21,7 @@ export function save(from: SaveFrom): Promise<Outcome<Saved>> {
 
 /** Runs a step of a load. */
 export function load(fileBytes: number): Promise<Outcome<Restored>> {
-  reader ??= new BlockReader(file, fileBytes);
+  reader ??= new BlockReader(file, fileBytes, (target, position) => readSync(file.fd, target, { position }));
   return whileAttached(BigCache.attach, (engine) => loadStep(engine, reader!, file.path));
 }
 

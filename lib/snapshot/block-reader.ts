@@ -1,5 +1,3 @@
-import { read } from 'node:fs';
-import { promisify } from 'node:util';
 import { Xxh64 } from '@node-rs/xxhash';
 import {
   BLOCK_BYTES,
@@ -14,7 +12,8 @@ import {
 } from './format.js';
 import { type RecordHead, RecordReader } from './record.js';
 
-const readAt = promisify(read);
+/** Reads into `target` from a position of the file, and gives the number of bytes read. */
+export type ReadAt = (target: Buffer, position: number) => number | Promise<number>;
 
 /** A block that has passed its checksum. */
 export interface Block extends Totals {
@@ -28,11 +27,15 @@ type Claim = Totals & { position: number; checksum: bigint };
 export class BlockReader {
   readonly #file: SnapshotFile;
   readonly #fileBytes: number;
+  readonly #readAt: ReadAt;
   readonly #buffer = Buffer.allocUnsafeSlow(BLOCK_BYTES);
+  /** For long blocks. It is used again, as new memory is slow to get and slow to be collected. */
+  #longBuffer = this.#buffer;
 
-  constructor(file: SnapshotFile, fileBytes: number) {
+  constructor(file: SnapshotFile, fileBytes: number, readAt: ReadAt) {
     this.#file = file;
     this.#fileBytes = fileBytes;
+    this.#readAt = readAt;
   }
 
   /** The next block, if there is one. A block above the usual size gets memory only if `wants` says so of its record. */
@@ -47,11 +50,9 @@ export class BlockReader {
     if (entries !== 1 || bytes - head.valueLength > BLOCK_BYTES || bytes < head.valueLength) {
       throw this.#damaged(claim.position, 'is too long for its record');
     }
-    return {
-      entries,
-      bytes,
-      contents: wants(head) ? await this.#readWhole(claim, Buffer.allocUnsafeSlow(bytes)) : undefined,
-    };
+    if (!wants(head)) return { entries, bytes, contents: undefined };
+    if (bytes > this.#longBuffer.length) this.#longBuffer = Buffer.allocUnsafeSlow(bytes);
+    return { entries, bytes, contents: await this.#readWhole(claim, this.#longBuffer) };
   }
 
   async #claim(): Promise<Claim | undefined> {
@@ -90,8 +91,7 @@ export class BlockReader {
 
   async #read(target: Buffer, position: number): Promise<Buffer> {
     for (let done = 0; done < target.length; ) {
-      const piece = target.subarray(done, done + BLOCK_BYTES);
-      const { bytesRead } = await readAt(this.#file.fd, piece, 0, piece.length, position + done);
+      const bytesRead = await this.#readAt(target.subarray(done, done + BLOCK_BYTES), position + done);
       if (bytesRead === 0) throw damaged(this.#file.path, `it is cut short at byte ${position + done}`);
       done += bytesRead;
     }

@@ -15,7 +15,9 @@ export class BlockWriter {
   readonly #file: SnapshotFile;
   #current = new RecordWriter(BLOCK_BYTES);
   readonly #full: RecordWriter[] = [];
+  /** Blocks to use again, as new memory is slow to get and slow to be collected. */
   #spare: RecordWriter | undefined;
+  #longSpare: RecordWriter | undefined;
   /** All that has been written to the file. */
   readonly written: Totals = { entries: 0, bytes: 0 };
 
@@ -34,6 +36,7 @@ export class BlockWriter {
     for (let records = this.#full.pop(); records; records = this.#full.pop()) {
       this.#write(records);
       if (records.block.length === BLOCK_BYTES) this.#spare = records;
+      else if (records.room > (this.#longSpare?.room ?? 0)) this.#longSpare = records;
     }
   }
 
@@ -46,7 +49,9 @@ export class BlockWriter {
   #blockWithRoomFor(bytes: number): RecordWriter {
     if (bytes <= this.#current.room) return this.#current;
     if (BLOCK_HEADER_BYTES + bytes > BLOCK_BYTES) {
-      const alone = new RecordWriter(BLOCK_HEADER_BYTES + bytes);
+      const spare = this.#longSpare;
+      const alone = spare && bytes <= spare.room ? spare : new RecordWriter(BLOCK_HEADER_BYTES + bytes);
+      this.#longSpare = undefined;
       this.#full.push(alone);
       return alone;
     }

@@ -1,7 +1,7 @@
 import { constants, type FileHandle, open } from 'node:fs/promises';
 import type { BigCache } from '../index.js';
 import { engineOf } from '../internal.js';
-import { BlockReader } from './block-reader.js';
+import { BlockReader, type ReadAt } from './block-reader.js';
 import { damaged, decodeFileHeader, FILE_HEADER_BYTES, foreign, type SnapshotFile, snapshotFile } from './format.js';
 import { checkOptions, checkPath, type SnapshotOptions, type SnapshotResult } from './options.js';
 import { inLanes, Pool } from './pool.js';
@@ -37,7 +37,7 @@ export async function loadSnapshot(
     const report = (): void => onProgress?.({ done: sum.bytes, total: header.bytes, entries: sum.stored });
     report();
 
-    const runner = runnerFor(cache, snapshotFile(opened.fd, source, header.id), header.bytes);
+    const runner = runnerFor(cache, opened, snapshotFile(opened.fd, source, header.id), header.bytes);
     await inLanes(runner.threads, async () => {
       signal?.throwIfAborted();
       engineOf(cache);
@@ -66,10 +66,11 @@ async function readHeader(file: FileHandle, path: string): Promise<ReturnType<ty
   return decodeFileHeader(path, buffer.subarray(0, bytesRead), stats.size);
 }
 
-function runnerFor(cache: BigCache, file: SnapshotFile, fileBytes: number): Runner {
+function runnerFor(cache: BigCache, opened: FileHandle, file: SnapshotFile, fileBytes: number): Runner {
   const { hasCustomHasher, hasCustomClock } = engineOf(cache);
   if (!hasCustomHasher && !hasCustomClock) return new Pool({ handle: cache.handle, file }, fileBytes);
   // A write needs these functions, and they exist only on this thread.
-  const blocks = new BlockReader(file, fileBytes);
+  const readAt: ReadAt = async (target, position) => (await opened.read(target, 0, target.length, position)).bytesRead;
+  const blocks = new BlockReader(file, fileBytes, readAt);
   return { threads: 1, load: () => loadStep(engineOf(cache), blocks, file.path) };
 }

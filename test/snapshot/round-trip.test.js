@@ -3,6 +3,7 @@ import { pathToFileURL } from 'node:url';
 import { loadSnapshot, saveSnapshot } from 'bigcache/snapshot';
 import fc from 'fast-check';
 import { describe, expect, test, vi } from 'vitest';
+import { engineOf, write } from '../../dist/lib/internal.js';
 import { encodeFile, encodeRecords, fileOf, splitBlocks } from './spec.js';
 import { contentsOf, fill, fixture, MIB, newCache, newPath, valueFor, wrongKeys } from './support.js';
 
@@ -35,7 +36,7 @@ describe('keys and values', () => {
   });
 
   test('values of about a block, and of many, come back whole', async () => {
-    const sizes = [...Array.from({ length: 12 }, (_, step) => MIB - 9 * step), MIB + 1, 3, 20 * MIB + 5];
+    const sizes = [...Array.from({ length: 12 }, (_, step) => MIB - 9 * step), MIB + 1, 3, 2 * MIB, 9 * MIB + 5];
     const source = newCache({ shards: 1 });
     for (const size of sizes) source.set(`${size}`, valueFor(size, size));
     const target = await copy(source, newCache());
@@ -71,6 +72,12 @@ describe('keys and values', () => {
     expect((await loadSnapshot(target, path)).entries).toBe(2);
     expect(target.getString('key1')).toBe('newer');
     expect(target.ttl('key1')).toBeLessThanOrEqual(HOUR);
+  });
+
+  test('a copy of something that lives elsewhere is not saved', async () => {
+    const source = fill(newCache(), 1);
+    write(engineOf(source), 'copy', 'v', { transient: true });
+    expect([source.len(), [...(await copy(source, newCache())).keys()]]).toEqual([2, ['key0']]);
   });
 
   test('saving and loading count as no reads', async () => {
