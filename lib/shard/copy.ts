@@ -5,7 +5,7 @@
 import type { Pages } from './pages.js';
 
 /** Up to this many words, a loop beats making a view for `set`. */
-export const LOOP_WORDS = 48;
+const LOOP_WORDS = 48;
 /** From this many bytes on, a misaligned copy is worth the call into `fill`. */
 const FILL_BYTES = 192;
 const ALIGNMENT = 7;
@@ -49,6 +49,11 @@ export function readWords(pages: Pages, address: number, target: Int32Array, to:
 }
 
 export function writeWords(pages: Pages, address: number, source: Int32Array, count: number): void {
+  if (pages.isInPage(address, count)) copyWords(source, 0, pages.words, address, count);
+  else writeWordsAcross(pages, address, source, count);
+}
+
+function writeWordsAcross(pages: Pages, address: number, source: Int32Array, count: number): void {
   for (let at = address, done = 0; ; ) {
     const length = run(pages, at, count - done);
     copyWords(source, done, pages.words, at, length);
@@ -59,6 +64,13 @@ export function writeWords(pages: Pages, address: number, source: Int32Array, co
 }
 
 export function equalsWords(pages: Pages, address: number, source: Int32Array, count: number): boolean {
+  if (!pages.isInPage(address, count)) return equalsWordsAcross(pages, address, source, count);
+  const { words } = pages;
+  for (let i = 0; i < count; i++) if (words[address + i] !== source[i]) return false;
+  return true;
+}
+
+function equalsWordsAcross(pages: Pages, address: number, source: Int32Array, count: number): boolean {
   const { words } = pages;
   for (let at = address, done = 0; ; ) {
     const length = run(pages, at, count - done);
@@ -67,6 +79,26 @@ export function equalsWords(pages: Pages, address: number, source: Int32Array, c
     if (done >= count) return true;
     at = after(pages, at, length);
   }
+}
+
+/** Private memory, seen as words and as pairs of them. */
+export interface Aligned {
+  readonly words: Int32Array;
+  readonly pairs: BigInt64Array;
+}
+
+/** As readWords, where the address, `to` and `count` are all even. */
+export function readPairs(pages: Pages, address: number, target: Aligned, to: number, count: number): void {
+  if (count > 2 * LOOP_WORDS || !pages.isInPage(address, count)) {
+    readWords(pages, address, target.words, to, count);
+    return;
+  }
+  const source = pages.pairs;
+  const { pairs } = target;
+  const end = (address + count) >> 1;
+  // Unlike a word, a pair that is read out of bounds cannot be stored without an exception.
+  if (address < 0 || end > source.length) return;
+  for (let from = address >> 1, at = to >> 1; from < end; ) pairs[at++] = source[from++]!;
 }
 
 export function readBytes(pages: Pages, address: number, target: Uint8Array, to: number, count: number): void {
@@ -80,6 +112,15 @@ export function readBytes(pages: Pages, address: number, target: Uint8Array, to:
 }
 
 export function writeBytes(pages: Pages, address: number, source: Uint8Array): void {
+  const { length } = source;
+  if (length > 0 && length < FILL_BYTES && pages.isInPage(address, (length + 3) >> 2)) {
+    pages.bytes.set(source, address * 4);
+  } else {
+    writeBytesAcross(pages, address, source);
+  }
+}
+
+function writeBytesAcross(pages: Pages, address: number, source: Uint8Array): void {
   const count = source.length;
   for (let at = address, done = 0; done < count; ) {
     const words = run(pages, at, Math.ceil((count - done) / 4));

@@ -17,6 +17,7 @@ const GROWTH_STEP = 1 / 64;
 
 const NO_WORDS = new Int32Array(0);
 const NO_FLOATS = new Float64Array(0);
+const NO_PAIRS = new BigInt64Array(0);
 const NO_BYTES = new Uint8Array(0);
 
 /** How many of the first `count` pages are free for use, and not descriptor pages. */
@@ -32,6 +33,8 @@ export class Pages {
   // Views of a fixed length: one that tracks the buffer's growth is some fifty times slower.
   words: Int32Array = NO_WORDS;
   floats: Float64Array = NO_FLOATS;
+  /** For copying two words at a time. A Float64Array would do, but may change the bits of a NaN. */
+  pairs: BigInt64Array = NO_PAIRS;
   bytes: Uint8Array = NO_BYTES;
   /** The words in a page, their logarithm, and the mask of an address's offset in its page. */
   readonly size: number;
@@ -76,6 +79,7 @@ export class Pages {
     const length = this.count * this.size;
     if (length === this.words.length) return;
     this.floats = new Float64Array(this.buffer, 0, length / 2);
+    this.pairs = new BigInt64Array(this.buffer, 0, length / 2);
     this.bytes = new Uint8Array(this.buffer, 0, length * 4);
     this.words = new Int32Array(this.buffer, 0, length);
   }
@@ -93,13 +97,14 @@ export class Pages {
     this.words[this.descriptor(page) + NEXT] = next;
   }
 
+  /** Whether `count` words from an address on lie in one page. */
+  isInPage(address: number, count: number): boolean {
+    return (address & this.mask) + count <= this.size;
+  }
+
   /** The address that lies `distance` words further along the chain. */
   advance(address: number, distance: number): number {
-    let offset = (address & this.mask) + distance;
-    if (offset < this.size) return address + distance;
-    let page = address >> this.shift;
-    for (; offset >= this.size; offset -= this.size) page = this.next(page);
-    return (page << this.shift) + offset;
+    return (address & this.mask) + distance < this.size ? address + distance : this.follow(address, distance);
   }
 
   /** Tells the sweeps of an entry: when it is due, and (TAGGED or 0) whether it has tags. */
@@ -149,6 +154,13 @@ export class Pages {
     this.header[FREE_PAGE] = 0;
     this.header[FREE_COUNT] = 0;
     for (let page = this.count - 1; page > 0; page--) if (used[page] === 0) this.adopt(page);
+  }
+
+  private follow(address: number, distance: number): number {
+    let offset = (address & this.mask) + distance;
+    let page = address >> this.shift;
+    for (; offset >= this.size; offset -= this.size) page = this.next(page);
+    return (page << this.shift) + offset;
   }
 
   private grow(count: number): boolean {

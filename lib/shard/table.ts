@@ -12,6 +12,8 @@ const SLOT_ENTRY = 1;
 const SLOT_WORDS = 2;
 export const SLOT_BYTES = SLOT_WORDS * 4;
 
+const LINE_WORDS = 16;
+
 export const MAX_LOAD = 0.75;
 /** The number of 32-bit hashes. */
 export const HASHES = 2 ** 32;
@@ -22,6 +24,8 @@ export const HASHES = 2 ** 32;
  */
 export class Table {
   readonly array: PagedArray;
+  /** Keeps the compiler from dropping reads whose result is not needed. */
+  sink = 0;
   /** The table's length in words. */
   private length = 0;
   /** From an unsigned hash to its home slot. */
@@ -167,7 +171,11 @@ export class Table {
 
   private holds(entry: number, key: Key): boolean {
     const { pages } = this;
-    const meta = pages.words[entry + META]!;
+    const { words } = pages;
+    // JavaScript has no prefetch. These reads ask for the entry's next two cache lines while the first is on its way;
+    // the value's address depends on META, so its own reads would start only when that has come.
+    if (entry + 2 * LINE_WORDS < words.length) this.sink = words[entry + LINE_WORDS]! ^ words[entry + 2 * LINE_WORDS]!;
+    const meta = words[entry + META]!;
     return (
       (meta & KEY_SHAPE) === key.shape &&
       equalsWords(pages, pages.advance(entry, keyOffset(meta)), key.words, key.length)

@@ -1,6 +1,6 @@
 /** Takes values out of shared memory, into Buffers that are the caller's own or onto a stage that is reused. */
 import { markAsUntransferable } from 'node:worker_threads';
-import { readBytes, readWords } from './copy.js';
+import { type Aligned, readBytes, readPairs } from './copy.js';
 import { META, VALUE_LENGTH, valueAddress, valueWords } from './entry.js';
 import type { Pages } from './pages.js';
 
@@ -20,29 +20,33 @@ const slice: (buffer: ArrayBufferLike, offset: number, length: number) => Buffer
     ? (buffer, offset, length) => new Species(buffer, offset, length)
     : (buffer, offset, length) => Buffer.from(buffer, offset, length);
 
-const slab = { buffer: new ArrayBuffer(0), words: new Int32Array(0), used: 0 };
+const viewsOf = (buffer: ArrayBuffer): Aligned => ({ words: new Int32Array(buffer), pairs: new BigInt64Array(buffer) });
+
+const slab = { buffer: new ArrayBuffer(0), views: viewsOf(new ArrayBuffer(0)), used: 0 };
 
 function renewSlab(): void {
   const buffer = new ArrayBuffer(SLAB_BYTES);
   // Transferring one value's buffer would empty its neighbours.
   markAsUntransferable(buffer);
-  slab.words = new Int32Array(buffer);
+  slab.views = viewsOf(buffer);
   slab.buffer = buffer;
   slab.used = 0;
 }
 
+function copyOutLarge(pages: Pages, address: number, length: number): Buffer {
+  const value = Buffer.allocUnsafeSlow(length);
+  readBytes(pages, address, value, 0, length);
+  return value;
+}
+
 /** A new Buffer with the `length` bytes at an address. */
 export function copyOut(pages: Pages, address: number, length: number): Buffer {
-  if (length > MAX_SLAB_VALUE) {
-    const value = Buffer.allocUnsafeSlow(length);
-    readBytes(pages, address, value, 0, length);
-    return value;
-  }
+  if (length > MAX_SLAB_VALUE) return copyOutLarge(pages, address, length);
   const count = valueWords(length);
-  if (slab.used + count >= slab.words.length) renewSlab();
+  if (slab.used + count >= slab.views.words.length) renewSlab();
   const start = slab.used;
   slab.used = start + count;
-  readWords(pages, address, slab.words, start, count);
+  readPairs(pages, address, slab.views, start, count);
   return slice(slab.buffer, start * 4, length);
 }
 
@@ -50,18 +54,19 @@ export function copyOut(pages: Pages, address: number, length: number): Buffer {
 export const copyValue = (pages: Pages, entry: number): Buffer =>
   copyOut(pages, valueAddress(pages, entry, pages.words[entry + META]!), pages.words[entry + VALUE_LENGTH]!);
 
-const stageWords = new Int32Array(STAGE_BYTES / 4);
+const stageBuffer = new ArrayBuffer(STAGE_BYTES);
+const stageAligned = viewsOf(stageBuffer);
 /** Private memory for a value on its way in or out. It is valid for as long as the current key is. */
-export const stage = Buffer.from(stageWords.buffer);
+export const stage = Buffer.from(stageBuffer);
 const stageViews = new Array<Buffer | undefined>(KEPT_VIEWS + 1).fill(undefined);
 
 export function copyToStage(pages: Pages, address: number, length: number): void {
-  readWords(pages, address, stageWords, 0, valueWords(length));
+  readPairs(pages, address, stageAligned, 0, valueWords(length));
 }
 
 /** The first `length` bytes of the stage. */
 export function staged(length: number): Buffer {
-  if (length > KEPT_VIEWS) return slice(stageWords.buffer, 0, length);
-  stageViews[length] ??= slice(stageWords.buffer, 0, length);
+  if (length > KEPT_VIEWS) return slice(stageBuffer, 0, length);
+  stageViews[length] ??= slice(stageBuffer, 0, length);
   return stageViews[length];
 }
