@@ -1,6 +1,7 @@
 import type { BigCache } from '../bigcache.js';
 import { type Engine, engineOf, Loaded, loadsOf } from '../internal.js';
 import type { Reading } from './entries.js';
+import { type Finding, packFinding, unpackFinding } from './finding.js';
 import { fitsAsKey } from './options.js';
 
 /**
@@ -35,38 +36,40 @@ export class Copies {
   }
 
   /** Makes a copy with `read`, once for all the threads that miss together. */
-  async fill(key: string, read: () => Promise<Reading | undefined>): Promise<Buffer | undefined> {
-    const impatience = new AbortController();
+  fill(key: string, read: () => Promise<Reading | undefined>): Promise<Buffer | undefined> {
+    let led = false;
+    const loader = (): Promise<Loaded | undefined> => {
+      led = true;
+      return this.#fetch(key, read);
+    };
+    const call = { engine: this.#engine, key: this.#copyPrefix + key, loader, terms: { tags: this.#tags } };
+    const filling = loadsOf(this.#cache).wait(call);
+    if (led) return filling;
     // A request of this thread has the connection's timeout. One of another thread has none if that thread is blocked.
-    const timer = setInterval(() => this.#fetching.has(key) || impatience.abort(), this.#patience);
-    try {
-      return await loadsOf(this.#cache).wait({
-        engine: this.#engine,
-        key: this.#copyPrefix + key,
-        loader: () => this.#fetch(key, read),
-        terms: { tags: this.#tags, signal: impatience.signal },
-      });
-    } catch (error) {
-      if (error !== impatience.signal.reason) throw error;
-      this.drop(key);
-      return (await read())?.value;
-    } finally {
-      clearInterval(timer);
-    }
+    return new Promise((resolve, reject) => {
+      const readAlone = async (): Promise<Buffer | undefined> => {
+        clearInterval(timer);
+        this.drop(key);
+        return (await read())?.value;
+      };
+      const timer = setInterval(() => this.#fetching.has(key) || resolve(readAlone()), this.#patience);
+      filling.then(resolve, reject).then(() => clearInterval(timer));
+    });
   }
 
   /** Runs `load` once for all the threads that ask together, and stores nothing. */
-  share(
+  async share(
     key: string,
     signal: AbortSignal | undefined,
-    load: (signal: AbortSignal) => Promise<Buffer | undefined>,
-  ): Promise<Buffer | undefined> {
-    return loadsOf(this.#cache).wait({
+    load: (signal: AbortSignal) => Promise<Finding>,
+  ): Promise<Finding> {
+    const packed = await loadsOf(this.#cache).wait({
       engine: this.#engine,
       key: this.#loadPrefix + key,
-      loader: (_, context) => load(context.signal).then((value) => value && new Loaded(value, { store: false })),
+      loader: async (_, context) => new Loaded(packFinding(await load(context.signal)), { store: false }),
       terms: { signal },
     });
+    return unpackFinding(packed!);
   }
 
   /** Drops the copy of a key, or the one that is being made. Other programs may name keys that can have none. */

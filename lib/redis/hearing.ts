@@ -44,6 +44,13 @@ export class Hearing {
     return this.#isWithin(HEARD_UNTIL, this.#maxStaleness);
   }
 
+  /** The time before which a read that begins now knows of every change, whether it finds a copy or asks Redis. */
+  horizon(): number {
+    const heardUntil = Number(Atomics.load(this.#counts, HEARD_UNTIL));
+    const now = monotonicNow();
+    return now - heardUntil < this.#maxStaleness ? heardUntil : now;
+  }
+
   /** Whether some listener is beating on time. */
   isKeptUp(): boolean {
     return this.#isWithin(HEARD_UNTIL, this.#maxStaleness / 2);

@@ -1,5 +1,6 @@
 import type { Entries } from './entries.js';
 import { ignore } from './failures.js';
+import { monotonicNow } from './hearing.js';
 import { type Label, newLabel } from './label.js';
 import type { EntryNames, Names } from './names.js';
 import type { Settings } from './options.js';
@@ -26,6 +27,8 @@ export interface LeaseParts {
  */
 export class Lease {
   readonly names: EntryNames;
+  /** The last time at which nothing is known to have won over the load. */
+  heldAt = 0;
   readonly #parts: LeaseParts;
   readonly #key: string;
   readonly #label: Label;
@@ -50,6 +53,7 @@ export class Lease {
     const { lease } = this.names;
     const { token } = this.#label;
     const take = ['SET', lease, token, 'NX', 'PX', lifetime(this.#parts.settings.lease)];
+    this.heldAt = monotonicNow();
     // GET decides, not the reply to SET, which is "taken" if the command had to be sent twice.
     const { replies } = await this.#parts.router.send(lease, take, ['GET', lease]);
     return String(replies[1]) === token;
@@ -65,12 +69,9 @@ export class Lease {
     // Renewing also finds out about a lost lease, within the bound, when Redis's word of it goes astray.
     const period = Math.min(settings.lease / RENEWALS_IN_LEASE, settings.maxStaleness / 2);
     this.#timer = setInterval(() => {
-      // If Redis stays out of reach, the lease expires, and storing is refused.
-      this.#renewal ??= this.#renew()
-        .catch(ignore)
-        .finally(() => {
-          this.#renewal = undefined;
-        });
+      this.#renewal ??= this.#renew().finally(() => {
+        this.#renewal = undefined;
+      });
     }, period).unref();
     return undefined;
   }
@@ -90,10 +91,13 @@ export class Lease {
     if (!this.#lost) await tags.enlist(this.#key, this.#label, ttl + 2 * settings.lease);
     if (this.#lost) return false;
     this.#stored = true;
+    const sentAt = monotonicNow();
     const change = await entries.writeLeased(this.#key, bytes, ttl, this.#label);
     this.#stored = change.done;
-    if (change.done) await tags.settle(this.#key, this.#label, ttl, change);
-    return change.done;
+    if (!change.done) return false;
+    this.heldAt = sentAt;
+    await tags.settle(this.#key, this.#label, ttl, change);
+    return true;
   }
 
   /** Lets another load begin. It never fails: a lease that cannot be deleted expires. */
@@ -113,9 +117,15 @@ export class Lease {
 
   async #renew(): Promise<void> {
     const { router, settings } = this.#parts;
-    const held = await RENEW_IF.run(router, [this.names.lease], this.#label.token, lifetime(settings.lease));
-    if (held === 1) await this.#announce();
-    else this.lose();
+    const sentAt = monotonicNow();
+    try {
+      const held = await RENEW_IF.run(router, [this.names.lease], this.#label.token, lifetime(settings.lease));
+      if (held === 1) await this.#announce();
+      else this.lose();
+    } catch {
+      // The load goes on. If Redis stays out of reach, the lease expires, and storing is refused.
+    }
+    if (!this.#lost) this.heldAt = sentAt;
   }
 
   /** Watches the lease, and lists the load under its tags for longer than the next renewal can make it last. */

@@ -2,6 +2,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { checkValue } from '../arguments.js';
 import type { Loader } from '../load/request.js';
 import { closedError, hasCode, ignore, isRefusal, Refusal } from './failures.js';
+import type { Finding } from './finding.js';
+import { monotonicNow } from './hearing.js';
 import { Lease, type LeaseParts } from './lease.js';
 
 /** A process that waits for another's load looks for the value after this long, then ever less often. */
@@ -16,7 +18,7 @@ export interface LoadRequest {
   readonly tags: readonly string[];
   /** Fires when nobody in this process waits any more. */
   readonly signal: AbortSignal;
-  read(): Promise<Buffer | undefined>;
+  read(): Promise<Finding>;
   /** Hears that the key changed during the load, so that later callers must not be given its result. */
   onSuperseded(): void;
 }
@@ -36,6 +38,11 @@ async function load({ key, loader, signal }: LoadRequest): Promise<Buffer | unde
   return Buffer.from(result);
 }
 
+/** With Redis out of reach there is nothing to lag behind, so the result is good for every caller so far. */
+async function loadAlone(request: LoadRequest): Promise<Finding> {
+  return { value: await load(request), asOf: monotonicNow() };
+}
+
 /** Runs one loader in the fleet for a key. Its callers have already made sure of one request in each process. */
 export class Loads {
   readonly #parts: LeaseParts;
@@ -51,15 +58,15 @@ export class Loads {
     };
   }
 
-  async run(request: LoadRequest): Promise<Buffer | undefined> {
+  async run(request: LoadRequest): Promise<Finding> {
     const lease = new Lease(this.#parts, request.key, request.tags, request.onSuperseded);
     for (let pause = FIRST_POLL; ; pause = Math.min(pause * 2, LAST_POLL)) {
       try {
-        const value = await request.read();
-        if (value !== undefined) return value;
+        const finding = await request.read();
+        if (finding.value !== undefined) return finding;
         if (await lease.acquire()) break;
       } catch (error) {
-        if (isOutage(error)) return load(request);
+        if (isOutage(error)) return loadAlone(request);
         throw error;
       }
       await sleep(pause, undefined, { signal: request.signal });
@@ -73,7 +80,7 @@ export class Loads {
     await Promise.all([...new Set(this.#watchers.values())].map((lease) => lease.release()));
   }
 
-  async #loadUnder(lease: Lease, request: LoadRequest): Promise<Buffer | undefined> {
+  async #loadUnder(lease: Lease, request: LoadRequest): Promise<Finding> {
     const { ttl, signal } = request;
     const watched = [lease.names.value, lease.names.lease].map((name) => name.toString('latin1'));
     for (const name of watched) this.#watchers.set(name, lease);
@@ -83,16 +90,21 @@ export class Loads {
     let stored = false;
     try {
       if (this.#closed) throw closedError();
-      const found = await lease.hold().catch((error) => {
+      let value: Buffer | undefined;
+      try {
+        value = await lease.hold();
+      } catch (error) {
         if (!isOutage(error)) throw error;
         giveUp();
-      });
-      if (found) return found;
-      if (this.#closed) throw closedError();
-      const value = await load(request);
-      // The callers have their value whether or not Redis takes it.
-      if (value !== undefined) stored = (await lease.store(value, ttl).catch(ignore)) === true;
-      return value;
+        return await loadAlone(request);
+      }
+      if (value === undefined) {
+        if (this.#closed) throw closedError();
+        value = await load(request);
+        // The callers have their value whether or not Redis takes it.
+        if (value !== undefined) stored = (await lease.store(value, ttl).catch(ignore)) === true;
+      }
+      return { value, asOf: lease.heldAt };
     } finally {
       signal.removeEventListener('abort', giveUp);
       for (const name of watched) if (this.#watchers.get(name) === lease) this.#watchers.delete(name);

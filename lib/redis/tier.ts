@@ -8,12 +8,14 @@ import { type Deployment, describeDeployment } from './client.js';
 import { Copies } from './copies.js';
 import { Entries } from './entries.js';
 import { closedError, hasCode } from './failures.js';
-import { Hearing } from './hearing.js';
+import type { Finding } from './finding.js';
+import { Hearing, monotonicNow } from './hearing.js';
 import { newLabel } from './label.js';
 import { Listener } from './listener.js';
 import { Loads } from './loads.js';
 import { Names } from './names.js';
 import {
+  type CallTerms,
   checkKey,
   type RedisLoadOptions,
   type RedisSetOptions,
@@ -123,21 +125,12 @@ export class RedisTier {
    * As `get`, but a miss runs one loader in the whole fleet and stores its result, unless the key is written or
    * invalidated meanwhile. With Redis down, one loader runs in each process and nothing is stored.
    */
-  async getOrLoad(key: string, loader: Loader, options?: RedisLoadOptions): Promise<Buffer | undefined> {
+  async getOrLoad(key: string, loader: Loader, options: RedisLoadOptions = NO_OPTIONS): Promise<Buffer | undefined> {
     this.#check(key);
     if (typeof loader !== 'function') throw wrongType('loader', 'a function', loader);
-    const { ttl, tags, signal } = termsOf(options === undefined ? NO_OPTIONS : options, LOAD_OPTIONS, this.#settings);
-    if (signal?.aborted) throw signal.reason;
-    const copy = this.#getCopy(key);
-    if (copy !== undefined) return copy;
-    const read = (): Promise<Buffer | undefined> => this.#fetch(key);
-    const onSuperseded = (): void => this.#forget(key);
-    return this.#outlastingOthers((onLead) =>
-      this.#copies.share(key, signal, (unwanted) => {
-        onLead();
-        return this.#loads.run({ key, loader, ttl, tags, signal: unwanted, read, onSuperseded });
-      }),
-    );
+    const terms = termsOf(options, LOAD_OPTIONS, this.#settings);
+    if (terms.signal?.aborted) throw terms.signal.reason;
+    return this.#getCopy(key) ?? this.#load(key, loader, terms);
   }
 
   /** Deletes from Redis every value that has one of the tags, and wins over their loads. If it fails, call it again. */
@@ -188,6 +181,22 @@ export class RedisTier {
         return this.#entries.read(key);
       }),
     );
+  }
+
+  async #load(key: string, loader: Loader, terms: CallTerms): Promise<Buffer | undefined> {
+    const oldestAllowed = monotonicNow() - this.#settings.maxStaleness;
+    const read = async (): Promise<Finding> => ({ asOf: this.#hearing.horizon(), value: await this.#fetch(key) });
+    const onSuperseded = (): void => this.#forget(key);
+    for (;;) {
+      const { value, asOf } = await this.#outlastingOthers((onLead) =>
+        this.#copies.share(key, terms.signal, (signal) => {
+          onLead();
+          return this.#loads.run({ ...terms, key, loader, signal, read, onSuperseded });
+        }),
+      );
+      // The load that this call joined may have sat in a blocked thread, deaf to a change. Any later one will do.
+      if (asOf > oldestAllowed) return value;
+    }
   }
 
   /**

@@ -77,13 +77,15 @@ export function describeValues(redis) {
     test('a hundred callers that miss make one read, and hot reads make none', async () => {
       const fleet = new Fleet(redis());
       await (await fleet.client()).set(`${fleet.prefix}k`, 'v');
-      const tier = await fleet.tier();
+      const cache = fleet.cache();
+      const tier = await fleet.tier({ cache });
       const before = await redis().reads();
       for (let round = 0; round < 3; round++) {
         const values = await Promise.all(Array.from({ length: 100 }, () => text(tier.get('k'))));
         expect(new Set(values)).toEqual(new Set(['v']));
       }
       expect((await redis().reads()) - before).toBe(1);
+      expect(cache.stats()).toMatchObject({ misses: 100, hits: 200 });
     });
 
     test.each([

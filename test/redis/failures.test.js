@@ -35,6 +35,20 @@ describe.runIf(needs('redis-server'))('failures', () => {
     expect([await early, await text(tier.get('k'))]).toEqual(['overtaken', after]);
   });
 
+  test('a caller does not join a load whose reply has been under way for longer than the bound', async () => {
+    const { proxy, tier, write } = await behindProxy({ maxStaleness: 200 });
+    await write('k', 'overtaken');
+    proxy.hold('bigcache');
+    const early = text(tier.getOrLoad('k', () => 'unused'));
+    await until(() => proxy.holds('overtaken'));
+    await write('k', 'new');
+    const end = now() + 200;
+    await until(() => now() >= end);
+    const late = text(tier.getOrLoad('k', () => 'unused'));
+    proxy.release();
+    expect([await early, await late]).toEqual(['overtaken', 'new']);
+  });
+
   test('the bound holds when the listener’s connection is dead but open, and no older copy returns', async () => {
     const { fleet, proxy, tier, write } = await behindProxy({ maxStaleness: 300 });
     for (const key of ['k', 'unread']) {

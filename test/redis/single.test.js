@@ -152,6 +152,17 @@ describe.runIf(needs('redis-server'))('on one server', () => {
     expect(left.map((seconds) => (seconds < 0 ? seconds : Math.round(seconds / 3600)))).toEqual([-1, 1, 2, -1, -1, -1]);
   });
 
+  test('a copy ends after the cache’s lifeWindow, and the key in Redis does not', async () => {
+    const fleet = new Fleet(server);
+    let time = 0;
+    const tier = await fleet.tier({ cache: fleet.cache({ lifeWindow: 100, clock: () => time }) });
+    await tier.set('k', 'v');
+    await fleet.warm(tier, 'k');
+    const before = await server.reads();
+    time = 100;
+    expect([await text(tier.get('k')), await server.reads()]).toEqual(['v', before + 1]);
+  });
+
   test('close lets writes finish; twice is harmless; later calls reject', async () => {
     const fleet = new Fleet(server);
     const tier = await fleet.tier();

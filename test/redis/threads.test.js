@@ -5,7 +5,7 @@ import { Piscina } from 'piscina';
 import { beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { loadSnapshot, saveSnapshot } from '../../dist/lib/snapshot/index.js';
 import { needs } from '../support/needs.js';
-import { Fleet, MEMBER, now, text } from './fleet.js';
+import { Fleet, MEMBER, now, ownServer, text } from './fleet.js';
 import { Server, until } from './servers.js';
 
 const BOUND = 400;
@@ -104,6 +104,23 @@ describe.runIf(needs('redis-server'))('threads', () => {
     for (const end = now() + 20_000; (await text(tier.get('k'))) === 'old' && now() < end; ) reads++;
     expect(await text(tier.get('k')), `after ${reads} reads`).toBe('new');
     await change;
+  });
+
+  test('Redis does not buffer without end for a blocked listener, which starts afresh when it wakes', async () => {
+    const fleet = new Fleet(await ownServer(), { maxStaleness: BOUND });
+    await fleet.redis.call('CONFIG', 'SET', 'client-output-buffer-limit', 'pubsub 64kb 0 0');
+    const worker = await fleet.thread(fleet.cache());
+    await worker.call('set', 'k', 'old');
+    await fleet.warm(worker, 'k');
+    const wake = await block(worker);
+    await until(async () => {
+      await fleet.redis.call('SET', fleet.prefix + 'x'.repeat(1 << 20), 'v');
+      return (await fleet.redis.clients('bigcache-listener')).length === 0;
+    });
+    await fleet.redis.call('SET', `${fleet.prefix}k`, 'new');
+    await wake();
+    await until(async () => (await fleet.redis.clients('bigcache-listener')).length === 1);
+    await until(async () => (await worker.get('k')) === 'new');
   });
 
   test('a spare listener stops once the main thread listens', async () => {

@@ -10,7 +10,11 @@ const READER = new URL('./reader.js', import.meta.url);
 const WRITER = new URL('./writer.js', import.meta.url);
 
 async function hotReads(context: Context, url: string): Promise<void> {
-  const [keys, milliseconds] = context.full ? [200_000, 1000] : [20_000, 200];
+  for (const keys of context.full ? [10_000, 200_000] : [10_000]) await readsOf(keys, context, url);
+}
+
+async function readsOf(keys: number, context: Context, url: string): Promise<void> {
+  const milliseconds = context.full ? 600 : 200;
   await runAlone<Writer, 'fill'>(WRITER, 'fill', url, keys);
   const start = async (way: Way) => {
     const subject = new Subject<typeof import('./reader.js')>(READER);
