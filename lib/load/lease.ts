@@ -59,7 +59,9 @@ export function dropLease(shard: Shard): void {
 
 export function readLease(pages: Pages, entry: number): Lease {
   readWords(pages, valueAddress(pages, entry, pages.words[entry + META]!), image, 0, image.length);
-  return Object.fromEntries(FIELDS.map((name, i) => [name, image[i]])) as unknown as Lease;
+  const lease = {} as Record<keyof Lease, number>;
+  for (let i = 0; i < FIELDS.length; i++) lease[FIELDS[i]!] = image[i]!;
+  return lease;
 }
 
 export function updateLease(pages: Pages, entry: number, lease: Lease): void {

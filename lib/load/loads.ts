@@ -82,8 +82,8 @@ export class Loads {
   }
 
   /** What follows a miss. It counts neither a hit nor a miss. */
-  wait(call: Call): Promise<Buffer | undefined> {
-    const { signal } = call.terms;
+  wait({ engine, key, loader, terms }: Call): Promise<Buffer | undefined> {
+    const { signal } = terms;
     return new Promise((resolve, reject) => {
       const unsubscribe = signal && onAbort(signal, () => this.dismiss(waiter, signal.reason));
       const settling =
@@ -92,7 +92,15 @@ export class Loads {
           unsubscribe?.();
           settle(result);
         };
-      const waiter: Waiter = { ...call, resolve: settling(resolve), reject: settling(reject), flight: undefined };
+      const waiter: Waiter = {
+        engine,
+        key,
+        loader,
+        terms,
+        resolve: settling(resolve),
+        reject: settling(reject),
+        flight: undefined,
+      };
       this.place(waiter);
     });
   }
