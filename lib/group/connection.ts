@@ -1,10 +1,13 @@
-import { connect, isIP, type Socket } from 'node:net';
+import { connect, isIP, type OnReadOpts, type Socket } from 'node:net';
 import { type ConnectionOptions, connect as connectTls } from 'node:tls';
 import { urlToHttpOptions } from 'node:url';
 import { type Reply, ReplyParser } from './reply-parser.js';
 
 /** How long a connection is silent before TCP probes it, which also keeps firewalls from forgetting it. */
 const PROBE_AFTER_MS = 15_000;
+
+/** Every socket of this thread reads into it, which spares an allocation and a stream for each read. */
+const inbox = Buffer.allocUnsafeSlow(64 * 1024);
 
 /** A request, and who hears how it went. One of the two methods is called, once, unless `destroy` comes first. */
 export interface Exchange {
@@ -29,11 +32,10 @@ export class Connection {
   constructor(url: URL, tls: ConnectionOptions, maxBodyBytes: number, onClose: (connection: Connection) => void) {
     this.#maxBodyBytes = maxBodyBytes;
     this.#onClose = onClose;
-    this.#socket = dial(url, tls)
+    this.#socket = dial(url, tls, { buffer: inbox, callback: (length) => this.#onData(length) })
       .setNoDelay()
       .setKeepAlive(true, PROBE_AFTER_MS)
       .unref()
-      .on('data', (piece: Buffer) => this.#onData(piece))
       .on('end', () => this.#onEnd())
       .on('error', (error) => this.#fail(error));
   }
@@ -65,15 +67,17 @@ export class Connection {
     this.#onClose(this);
   }
 
-  #onData(piece: Buffer): void {
+  /** Returns true, for the socket to go on reading. */
+  #onData(length: number): boolean {
     let reply: Reply | undefined;
     try {
       if (this.#current === undefined) throw new Error('the peer spoke unasked');
-      reply = this.#current.parser.push(piece);
+      reply = this.#current.parser.push(Buffer.from(inbox.subarray(0, length)));
     } catch (error) {
       this.#fail(error as Error);
     }
     if (reply !== undefined) this.#deliver(reply);
+    return true;
   }
 
   #onEnd(): void {
@@ -98,8 +102,9 @@ export class Connection {
   }
 }
 
-function dial(url: URL, tls: ConnectionOptions): Socket {
+function dial(url: URL, tls: ConnectionOptions, onread: OnReadOpts): Socket {
   const host = urlToHttpOptions(url).hostname!;
-  if (url.protocol === 'http:') return connect({ host, port: Number(url.port || 80) });
-  return connectTls({ servername: isIP(host) ? undefined : host, ...tls, host, port: Number(url.port || 443) });
+  if (url.protocol === 'http:') return connect({ host, port: Number(url.port || 80), onread });
+  const options = { servername: isIP(host) ? undefined : host, ...tls, host, port: Number(url.port || 443), onread };
+  return connectTls(options);
 }

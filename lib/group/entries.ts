@@ -1,6 +1,7 @@
 import { checkKey, type Value, wrongType } from '../arguments.js';
 import type { BigCache } from '../bigcache.js';
-import { Account, type Engine, engineOf, Loaded, write } from '../internal.js';
+import { Account, type Engine, engineOf, Loaded, loadsOf, write } from '../internal.js';
+import type { Loader } from '../load/request.js';
 import { Count, Counters } from './counters.js';
 import { Evictor } from './evictor.js';
 
@@ -71,12 +72,16 @@ export class Entries {
     return value;
   }
 
-  /** A fetched value, on the terms of a hot copy if it is to become one. `ttl` is what its original has left. */
-  asFetched(key: string, value: Uint8Array, ttl: number): Loaded {
-    if (!(ttl > 0 && Math.random() < HOT_CHANCE && this.#makeHotRoom(this.hotKey(key), value.length))) {
-      return new Loaded(value, { store: false });
-    }
-    return new Loaded(value, { ttl: Math.min(ttl, this.ttl), account: this.hot, transient: true });
+  /** Runs a loader for one of the two names of a key, which has just been missed, or joins the one that runs. */
+  load(cacheKey: string, loader: Loader<Loaded>, signal: AbortSignal | undefined): Promise<Buffer | undefined> {
+    return loadsOf(this.cache).wait({ engine: this.engine, key: cacheKey, loader, terms: { signal } });
+  }
+
+  /** A fetched value, on the terms of a hot copy if it is to become one. */
+  asFetched(key: string, value: Uint8Array, deadline: number): Loaded {
+    const chosen = Math.random() < HOT_CHANCE && deadline > this.engine.now();
+    const store = chosen && this.#makeHotRoom(this.hotKey(key), value.length);
+    return new Loaded(value, { store, deadline, account: this.hot, transient: true });
   }
 
   /** Stores a main entry. False if the policy refused it; the old value is gone all the same. */

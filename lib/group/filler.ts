@@ -1,6 +1,6 @@
 import { checkValue, type Value } from '../arguments.js';
 import { BigCacheError } from '../errors.js';
-import { getOrLoad, Loaded } from '../internal.js';
+import { Loaded } from '../internal.js';
 import type { Loader } from '../load/request.js';
 import { Count } from './counters.js';
 import type { Entries } from './entries.js';
@@ -28,18 +28,18 @@ export class Filler {
 
   /** Loads a key in this process, or joins the load under way. */
   load(key: string, signal: AbortSignal | undefined): Promise<Buffer | undefined> {
-    const { cache, counters } = this.#entries;
+    const { counters } = this.#entries;
     const loader: Loader<Loaded> = (_, context) => {
       counters.add(Count.LoadsDeduped);
       return this.#runLoader(key, context, true);
     };
-    return getOrLoad(cache, this.#entries.mainKey(key), loader, signal && { signal });
+    return this.#entries.load(this.#entries.mainKey(key), loader, signal);
   }
 
   /** Fetches a key from its owner, or joins the fetch under way. */
   fetch(owner: Peer, key: string, signal: AbortSignal | undefined): Promise<Buffer | undefined> {
     const loader: Loader<Loaded> = (_, context) => this.#runFetch(owner, key, context);
-    return getOrLoad(this.#entries.cache, this.#entries.hotKey(key), loader, signal && { signal });
+    return this.#entries.load(this.#entries.hotKey(key), loader, signal);
   }
 
   /** Answers a peer. It rejects only where this process, and not the source, is at fault. */
@@ -99,7 +99,7 @@ export class Filler {
     counters.add(Count.PeerLoads);
     if (answer.status === 'missing') return undefined;
     // The owner read its clock at some time during the call. Counting from the start, no copy outlives its original.
-    return this.#entries.asFetched(key, answer.value, answer.ttl - Math.max(0, engine.now() - askedAt));
+    return this.#entries.asFetched(key, answer.value, askedAt + Math.min(answer.ttl, this.#entries.ttl));
   }
 
   /**
@@ -107,10 +107,10 @@ export class Filler {
    * result would then hide the owner's new value. So it is not stored if the group has had a write since `writes`.
    */
   async #loadInstead(key: string, signal: AbortSignal, writes: number): Promise<Loaded | undefined> {
-    const { cache, counters } = this.#entries;
+    const { counters } = this.#entries;
     const loader: Loader<Loaded> = (_, context) =>
       this.#runLoader(key, context, counters.read(Count.Writes) === writes);
-    const value = await getOrLoad(cache, this.#entries.mainKey(key), loader, { signal });
+    const value = await this.#entries.load(this.#entries.mainKey(key), loader, signal);
     return value && new Loaded(value, { store: false });
   }
 

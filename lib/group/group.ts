@@ -1,10 +1,11 @@
 import { checkAmount, checkObject, checkValue, type Value, wrongType } from '../arguments.js';
 import { BigCache } from '../bigcache.js';
+import { check, type Rule } from '../config.js';
+import { BigCacheError } from '../errors.js';
 import type { Loader } from '../load/request.js';
 import { Count } from './counters.js';
 import { Entries } from './entries.js';
 import { Filler } from './filler.js';
-import { checkOptions, matching, ofType, type Rules } from './options.js';
 import type { CallOptions, GroupEndpoint, Peer, PeerPicker } from './peers.js';
 import { type GroupStats, statsOf } from './stats.js';
 import { type PeerFailure, PeerWriteError } from './write-error.js';
@@ -30,16 +31,28 @@ export interface GroupSetOptions extends CallOptions {
 
 const PICKER_METHODS = ['pickPeer', 'otherPeers', 'register'] as const;
 
-const RULES: Rules<GroupOptions> = {
-  name: { ...matching(/^[^\0]{1,256}$/, 'a string of 1 to 256 characters, none of them "\\0"'), required: true },
-  cache: { expected: 'a BigCache', accepts: (value) => value instanceof BigCache, required: true },
-  load: { ...ofType('function'), required: true },
-  peers: {
-    expected: `an HttpPool, or an object with the methods ${PICKER_METHODS.join(', ')}`,
-    accepts: (value) => PICKER_METHODS.every((method) => typeof (value as PeerPicker | null)?.[method] === 'function'),
-  },
-  ttl: { expected: 'a number of milliseconds, 0 or more', accepts: (value) => typeof value === 'number' && value >= 0 },
+const REQUIRED = ['name', 'cache', 'load'] as const;
+
+const RULES: Record<keyof GroupOptions, Rule> = {
+  name: [
+    'a string of 1 to 256 characters, none of them "\\0"',
+    (v) => typeof v === 'string' && /^[^\0]{1,256}$/.test(v),
+  ],
+  cache: ['a BigCache', (value) => value instanceof BigCache],
+  load: ['a function', (value) => typeof value === 'function'],
+  peers: [
+    `an HttpPool, or an object with the methods ${PICKER_METHODS.join(', ')}`,
+    (value) => PICKER_METHODS.every((method) => typeof (value as PeerPicker | null)?.[method] === 'function'),
+  ],
+  ttl: ['a number of milliseconds, 0 or more', (value) => typeof value === 'number' && value >= 0],
 };
+
+function checkOptions(given: GroupOptions): GroupOptions {
+  const options = check('the options of Group', given, RULES);
+  const missing = REQUIRED.find((name) => options[name] === undefined);
+  if (missing !== undefined) throw new BigCacheError('ERR_CONFIG', `Group needs ${missing}: ${RULES[missing][0]}`);
+  return options;
+}
 
 /**
  * A named read-through cache that several processes fill together: each key is loaded by its owner, and the others
@@ -52,7 +65,7 @@ export class Group {
   readonly #peers: PeerPicker | undefined;
 
   constructor(options: GroupOptions) {
-    const { name, cache, load, peers, ttl } = checkOptions('Group', options, RULES);
+    const { name, cache, load, peers, ttl } = checkOptions(options);
     this.name = name;
     this.#entries = new Entries(cache, name, ttl);
     this.#filler = new Filler(name, this.#entries, load);

@@ -12,6 +12,8 @@ const READS = ['GET', 'HEAD', 'POST'];
 const WRITES = ['PUT', 'DELETE'];
 /** How much of a loader's error message is passed on. */
 const MAX_MESSAGE_LENGTH = 1000;
+/** Node joins a body given as text to the head, which up to this size is faster than writing the two apart. */
+const MAX_JOINED_BYTES = 1024;
 
 const STATUS_OF_CODE: Readonly<Record<string, number>> = {
   ERR_KEY_TOO_LONG: 414,
@@ -179,7 +181,9 @@ function sendAnswer(response: ServerResponse, answer: PeerAnswer): void {
     const body = encodeMessage(RESPONSE, { value, expiresAt: Date.now() + ttl });
     const headers: OutgoingHttpHeaders = { 'content-type': PROTOBUF, 'content-length': body.length };
     if (ttl !== Infinity) headers[TTL_HEADER] = ttl;
-    response.writeHead(200, headers).end(body);
+    response.writeHead(200, headers);
+    if (body.length > MAX_JOINED_BYTES) response.end(body);
+    else response.end(body.toString('latin1'), 'latin1');
   }
 }
 

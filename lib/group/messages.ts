@@ -1,5 +1,5 @@
 // The protobuf messages of groupcache, with the fields that mailgun's fork adds.
-import { BinaryReader, BinaryWriter, WireType } from '@bufbuild/protobuf/wire';
+import { BinaryReader, WireType } from '@bufbuild/protobuf/wire';
 
 /** A `GetResponse`. */
 export interface ValueMessage {
@@ -33,22 +33,54 @@ export const REQUEST: Schema = new Map([
   [4, 'expiresAt'],
 ]);
 
-const NANOSECONDS_PER_MS = 1_000_000n;
+const NANOSECONDS_PER_MS = 1_000_000;
 /** The last millisecond, in the year 2262, whose nanoseconds fit an int64. */
-const LATEST_MS = Number((2n ** 63n - 1n) / NANOSECONDS_PER_MS);
+const LATEST_MS = Number((2n ** 63n - 1n) / BigInt(NANOSECONDS_PER_MS));
 
-/** Writes the fields of `message` that `schema` lists. */
-export function encodeMessage(schema: Schema, message: RequestMessage): Uint8Array {
-  const writer = new BinaryWriter();
+const TAG_SHIFT = 3;
+/** Set in each byte of a varint but the last. The seven bits below it carry the number. */
+const MORE = 0x80;
+/** A tag of one byte and the longest varint. */
+const MAX_FIELD_OVERHEAD = 11;
+
+/** Writes a whole number below 2^53, and gives the offset after it. */
+function writeVarint(target: Buffer, offset: number, number: number): number {
+  let at = offset;
+  let rest = number;
+  for (; rest >= MORE; rest = Math.floor(rest / MORE)) target[at++] = (rest % MORE) | MORE;
+  target[at] = rest;
+  return at + 1;
+}
+
+/** Writes a time as nanoseconds. They pass 2^53, so the varint's first two bytes are worked out apart from the rest. */
+function writeNanoseconds(target: Buffer, offset: number, milliseconds: number): number {
+  const whole = Math.floor(Math.min(milliseconds, LATEST_MS));
+  const low = (whole % MORE ** 2) * NANOSECONDS_PER_MS;
+  const high = Math.floor(whole / MORE ** 2) * NANOSECONDS_PER_MS + Math.floor(low / MORE ** 2);
+  target[offset] = (low % MORE) | MORE;
+  target[offset + 1] = (Math.floor(low / MORE) % MORE) | MORE;
+  return writeVarint(target, offset + 2, high);
+}
+
+/** Writes the fields of `message` that `schema` lists. Unlike the library's writer, it copies a value only once. */
+export function encodeMessage(schema: Schema, message: RequestMessage): Buffer {
+  const { group, key, value } = message;
+  const room = (group?.length ?? 0) + (key?.length ?? 0) + (value?.length ?? 0) + schema.size * MAX_FIELD_OVERHEAD;
+  const target = Buffer.allocUnsafe(room);
+  let at = 0;
   for (const [number, field] of schema) {
     const content = message[field];
     if (typeof content === 'object') {
-      writer.tag(number, WireType.LengthDelimited).bytes(content);
+      target[at] = (number << TAG_SHIFT) | WireType.LengthDelimited;
+      at = writeVarint(target, at + 1, content.length);
+      target.set(content, at);
+      at += content.length;
     } else if (content !== undefined && content !== Infinity) {
-      writer.tag(number, WireType.Varint).int64(BigInt(Math.floor(Math.min(content, LATEST_MS))) * NANOSECONDS_PER_MS);
+      target[at] = (number << TAG_SHIFT) | WireType.Varint;
+      at = writeNanoseconds(target, at + 1, content);
     }
   }
-  return writer.finish();
+  return target.subarray(0, at);
 }
 
 /** Reads a message, skipping unknown fields; its bytes are views of `body`. Throws if it is malformed. */
@@ -64,7 +96,7 @@ export function decodeMessage(schema: Schema, body: Uint8Array): RequestMessage 
       throw new RangeError(`field ${number} has wire type ${type}`);
     } else if (field === 'expiresAt') {
       const nanoseconds = BigInt(reader.int64());
-      message.expiresAt = nanoseconds === 0n ? Infinity : Number(nanoseconds / NANOSECONDS_PER_MS);
+      message.expiresAt = nanoseconds === 0n ? Infinity : Number(nanoseconds / BigInt(NANOSECONDS_PER_MS));
     } else {
       message[field] = reader.bytes();
     }

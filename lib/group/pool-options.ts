@@ -1,8 +1,8 @@
 import { constants } from 'node:buffer';
 import type { ConnectionOptions } from 'node:tls';
 import { crc32 } from 'node:zlib';
+import { check, type Rule } from '../config.js';
 import { BigCacheError } from '../errors.js';
-import { checkOptions, integer, matching, ofType, type Rules } from './options.js';
 import type { HashFn } from './ring.js';
 
 /** The options of an `HttpPool`. The first three must be the same in every member of a fleet. */
@@ -51,22 +51,35 @@ const MAX_REPLICAS = 100_000;
 /** Each connection takes a port. */
 const MAX_SOCKETS = 65_535;
 
-const RULES: Rules<HttpPoolOptions> = {
-  basePath: matching(/^\/([\w.~-]+\/)*$/, 'a path with a slash at each end, such as "/_groupcache/"'),
+const BASE_PATH = /^\/([\w.~-]+\/)*$/;
+const SECRET = /^[!-~]+$/;
+
+const integer = (min: number, max: number): Rule => [
+  `an integer from ${min} to ${max}`,
+  (value) => typeof value === 'number' && Number.isInteger(value) && value >= min && value <= max,
+];
+
+const RULES: Record<keyof HttpPoolOptions, Rule> = {
+  basePath: ['a path with a slash at each end', (value) => typeof value === 'string' && BASE_PATH.test(value)],
   replicas: integer(1, MAX_REPLICAS),
-  hashFn: ofType('function'),
+  hashFn: ['a function', (value) => typeof value === 'function'],
   timeout: integer(1, MAX_DELAY),
   retryAfter: integer(0, MAX_DELAY),
   maxSockets: integer(1, MAX_SOCKETS),
   maxBodyBytes: integer(1, constants.MAX_LENGTH),
-  secret: matching(/^[!-~]+$/, 'a string of visible ASCII characters'),
-  allowUnauthenticatedWrites: ofType('boolean'),
-  tls: ofType('object'),
+  secret: ['a string', (value) => typeof value === 'string'],
+  allowUnauthenticatedWrites: ['true or false', (value) => typeof value === 'boolean'],
+  tls: ['an object', (value) => typeof value === 'object' && value !== null],
 };
 
 /** Checks the options and fills in the defaults. */
 export function resolvePoolOptions(options: HttpPoolOptions = {}): PoolSettings {
-  return { ...DEFAULTS, ...checkOptions('HttpPool', options, RULES) } as PoolSettings;
+  const settings = { ...DEFAULTS, ...check('the options of HttpPool', options, RULES) } as PoolSettings;
+  // Not among the rules, whose errors quote the value.
+  if (settings.secret !== undefined && !SECRET.test(settings.secret)) {
+    throw new BigCacheError('ERR_CONFIG', 'secret must be one or more visible ASCII characters');
+  }
+  return settings;
 }
 
 /** Parses a peer's base URL, which `what` names in an error. */

@@ -111,14 +111,14 @@ describe('a group', () => {
 
 describe('bad input', () => {
   it.each([
-    [{ name: undefined }, /name of Group/],
-    [{ name: '' }, /name of Group/],
-    [{ name: 'a\0b' }, /name of Group/],
-    [{ cache: new Map() }, /cache of Group must be a BigCache/],
-    [{ load: undefined }, /load of Group must be a function/],
-    [{ peers: ['http://127.0.0.1:1'] }, /peers of Group must be an HttpPool/],
-    [{ ttl: -1 }, /ttl of Group/],
-    [{ ttl: '1m' }, /ttl of Group/],
+    [{ name: undefined }, /needs name/],
+    [{ name: '' }, /name must/],
+    [{ name: 'a\0b' }, /name must/],
+    [{ cache: new Map() }, /cache must be a BigCache/],
+    [{ load: undefined }, /needs load: a function/],
+    [{ peers: ['http://127.0.0.1:1'] }, /peers must be an HttpPool/],
+    [{ ttl: -1 }, /ttl must/],
+    [{ ttl: '1m' }, /ttl must/],
     [{ TTL: 1 }, /did you mean ttl/],
   ])('in option %# is refused', (options, message) => {
     const error = { code: 'ERR_CONFIG', message: expect.stringMatching(message) };

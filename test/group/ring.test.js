@@ -71,11 +71,11 @@ describe('a pool', () => {
     [{ maxSockets: 1.5 }, /maxSockets/],
     [{ maxBodyBytes: '1mb' }, /maxBodyBytes/],
     [{ secret: '' }, /secret/],
-    [{ secret: 'sesame\n' }, /^secret of HttpPool must be a string of visible ASCII characters$/],
-    [{ allowUnauthenticatedWrites: 'false' }, /a boolean/],
+    [{ secret: 'sesame\n' }, /^secret must be one or more visible ASCII characters$/],
+    [{ allowUnauthenticatedWrites: 'false' }, /true or false/],
     [{ tls: null }, /tls .* an object/],
     [{ BasePath: '/' }, /did you mean basePath/],
-    [{ peers: [] }, /no option peers; it has basePath, /],
+    [{ peers: [] }, /unknown field peers .* basePath, /],
   ])('refuses the options %j', (options, message) => {
     const error = { code: 'ERR_CONFIG', message: expect.stringMatching(message) };
     expect(() => new HttpPool(A, options)).toThrow(expect.objectContaining(error));

@@ -1,3 +1,4 @@
+import { BinaryWriter, WireType } from '@bufbuild/protobuf/wire';
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { escapeSegment, keyFromBytes, keyToBytes, unescapeSegment } from '../../dist/lib/group/keys.js';
@@ -53,6 +54,16 @@ describe('messages', () => {
     expect(Buffer.from(encodeMessage(REQUEST, { group: hex('67'), key: hex('6b'), value, expiresAt: 1 }))).toEqual(
       hex('0a 01 67  12 01 6b  1a 02 68 69  20 c0 84 3d'),
     );
+  });
+
+  it('writes what the protobuf library does', () => {
+    const agrees = (length, expiresAt) => {
+      const value = Buffer.alloc(length, 'xyz');
+      const writer = new BinaryWriter().tag(1, WireType.LengthDelimited).bytes(value);
+      writer.tag(3, WireType.Varint).int64(BigInt(expiresAt) * 1_000_000n);
+      return encodeMessage(RESPONSE, { value, expiresAt }).equals(writer.finish());
+    };
+    fc.assert(fc.property(fc.nat(20_000), fc.integer({ min: 1, max: 9_223_372_036_854 }), agrees), seeded);
   });
 
   it('keeps an expiry to the millisecond, and one past 2262 in the future', () => {
