@@ -4,6 +4,7 @@ import { Account, type Engine, engineOf, Loaded, loadsOf, write } from '../inter
 import type { Loader } from '../load/request.js';
 import { Count, Counters } from './counters.js';
 import { Evictor } from './evictor.js';
+import { PrefixedReader } from './prefixed-reader.js';
 
 /** The share of fetched values that become hot copies, as in groupcache. */
 const HOT_CHANCE = 1 / 10;
@@ -24,8 +25,8 @@ export class Entries {
   readonly hot: Account;
   /** The lifetime of values; `Infinity` for no end. */
   readonly ttl: number;
-  readonly #mainPrefix: string;
-  readonly #hotPrefix: string;
+  readonly #mainReader: PrefixedReader;
+  readonly #hotReader: PrefixedReader;
   readonly #hotEvictor: Evictor;
   readonly #leastHotBytes: number;
 
@@ -39,19 +40,19 @@ export class Entries {
     this.main = new Account(engine, `group main ${name}`);
     this.hot = new Account(engine, `group hot ${name}`);
     this.ttl = (ttl ?? lifeWindow) || Infinity;
-    this.#mainPrefix = `\0g${name}\0`;
-    this.#hotPrefix = `\0h${name}\0`;
+    this.#mainReader = new PrefixedReader(engine, `\0g${name}\0`);
+    this.#hotReader = new PrefixedReader(engine, `\0h${name}\0`);
     this.#hotEvictor = new Evictor(engine, this.hot);
     this.#leastHotBytes = capped ? shards * shardBytes * HOT_SHARE_OF_CAP : HOT_BYTES_WITHOUT_CAP;
   }
 
   mainKey(key: string): string {
     if (typeof key !== 'string') throw wrongType('key', 'a string', key);
-    return this.#mainPrefix + key;
+    return this.#mainReader.prefix + key;
   }
 
   hotKey(key: string): string {
-    return this.#hotPrefix + key;
+    return this.#hotReader.prefix + key;
   }
 
   /** Throws unless the cache is open and can hold the key. */
@@ -61,13 +62,13 @@ export class Entries {
   }
 
   getMain(key: string): Buffer | undefined {
-    const value = this.cache.get(this.mainKey(key));
+    const value = this.#mainReader.get(key);
     this.counters.add(value === undefined ? Count.MainMisses : Count.MainHits);
     return value;
   }
 
   getHot(key: string): Buffer | undefined {
-    const value = this.cache.get(this.hotKey(key));
+    const value = this.#hotReader.get(key);
     this.counters.add(value === undefined ? Count.HotMisses : Count.HotHits);
     return value;
   }

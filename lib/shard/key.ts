@@ -52,6 +52,26 @@ export class Key {
     this.hash = this.length > SHORT_HASH ? this.hashLong(seed) : this.hashShort(seed);
   }
 
+  /** A prefix of whole words, packed for {@link encodeAfter}. `undefined` if it is long or not Latin-1. */
+  packPrefix(text: string): Int32Array | undefined {
+    this.turn = (this.turn + 1) & 0xfffffff;
+    return text.length <= SHORT_KEY && this.packLatin1(text) ? this.words.slice(0, this.length) : undefined;
+  }
+
+  /** As `encode(prefix + text)`. False, with no key encoded, if the text is long or not Latin-1. */
+  encodeAfter(prefix: Int32Array, text: string, seed: Seed): boolean {
+    this.turn = (this.turn + 1) & 0xfffffff;
+    if (text.length > SHORT_KEY || !this.packLatin1(text)) return false;
+    const { words } = this;
+    const shift = prefix.length;
+    for (let i = this.length - 1; i >= 0; i--) words[i + shift] = words[i]!;
+    for (let i = 0; i < shift; i++) words[i] = prefix[i]!;
+    this.shape += shift * 4;
+    this.length += shift;
+    this.hash = this.hashShort(seed);
+    return true;
+  }
+
   /** The key of an entry. */
   decode(pages: Pages, entry: number): string {
     const meta = pages.words[entry + META]!;

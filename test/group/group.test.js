@@ -51,6 +51,23 @@ describe('a group', () => {
     expect(keys.map((key) => cache.getString(key))).toEqual(keys.map(() => 'plain'));
   });
 
+  it.each([{}, { statsEnabled: true }, { policy: 'tinylfu' }, { hasher: (key) => key.length }])(
+    'finds keys of every length under names of every length, with config %#',
+    async (config) => {
+      const cache = makeCache(config);
+      const keys = Array.from({ length: 60 }, (_, length) => [
+        'k'.repeat(length),
+        `${'é'.repeat(length)}\u0100`,
+      ]).flat();
+      for (const name of ['a', 'ab', 'abc', 'abcd', 'é', '日', 'n'.repeat(45), 'n'.repeat(46)]) {
+        const { group, text } = makeGroup({ cache, name });
+        for (const key of keys) await group.set(key, name + key);
+        for (const key of keys) expect(await text(key)).toBe(name + key);
+        expect(group.stats().cacheHits).toBe(keys.length);
+      }
+    },
+  );
+
   it('is not known outside its cache and its pool', async () => {
     const [one, two] = [makeGroup(), makeGroup()];
     await one.group.set('key', 'one');
