@@ -14,8 +14,12 @@ const PAYLOAD_MASK = 0x3f;
 
 /** What Go's query escaping changes. */
 const RESERVED = /[^\w.~-]/g;
+/** The part of it that `encodeURIComponent` leaves. */
+const SPARED = /[!'()*]/g;
 const ESCAPED = /\+|%[0-9a-f]{2}/gi;
 const BROKEN_ESCAPE = /%(?![0-9a-f]{2})/i;
+
+const escapeByte = (latin1: string): string => `%${latin1.charCodeAt(0).toString(16).toUpperCase().padStart(2, '0')}`;
 
 function encodeSurrogate(text: string): Buffer {
   const unit = text.charCodeAt(0);
@@ -45,13 +49,21 @@ export function keyFromBytes(bytes: Buffer): string | undefined {
 
 /** A key or a group name as a path segment. As Go's client escapes it, but for `%20`: Go's server takes `+` as a plus. */
 export function escapeSegment(key: string): string {
-  const latin1 = Buffer.byteLength(key) === key.length ? key : keyToBytes(key).toString('latin1');
-  return latin1.replace(RESERVED, (byte) => `%${byte.charCodeAt(0).toString(16).toUpperCase().padStart(2, '0')}`);
+  if (key.isWellFormed()) return encodeURIComponent(key).replace(SPARED, escapeByte);
+  return keyToBytes(key).toString('latin1').replace(RESERVED, escapeByte);
 }
 
 /** Reads a path segment, with `+` as the space that Go's client means by it. `undefined` if it spells no string. */
 export function unescapeSegment(segment: string): string | undefined {
-  if (segment.search(RESERVED) === -1) return segment;
+  try {
+    return decodeURIComponent(segment.replaceAll('+', ' '));
+  } catch {
+    return unescapeBytes(segment);
+  }
+}
+
+/** The slow way, for what is not UTF-8. */
+function unescapeBytes(segment: string): string | undefined {
   if (BROKEN_ESCAPE.test(segment)) return undefined;
   const latin1 = segment.replace(ESCAPED, (match) =>
     match === '+' ? ' ' : String.fromCharCode(Number.parseInt(match.slice(1), 16)),

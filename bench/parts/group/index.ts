@@ -5,6 +5,7 @@ import { askMixedFleet, killOnePeer } from './fleet.js';
 
 const FLEET_KEYS = 1000;
 const RING_PEERS = 100;
+const WARM_UP_BATCHES = 60;
 
 async function mixedFleet(context: Context): Promise<void> {
   const what = `${formatFigure(FLEET_KEYS)} keys through 2 Node and 2 Go peers at once`;
@@ -71,7 +72,8 @@ async function fetches(context: Context): Promise<void> {
     const server = new Subject<typeof import('./fetches.js')>(module);
     const client = new Subject<typeof import('./fetches.js')>(module);
     await client.call('connect', way, await server.call('serve', way));
-    await client.call('rate', 1500, 16);
+    // By count and not by time, so that the compiler has finished on a slow machine too.
+    for (let batch = 0; batch < WARM_UP_BATCHES; batch++) await client.call('rate', 0, 16);
     return client;
   };
   const group = await start('group');
