@@ -74,7 +74,8 @@ function layOut(config: Config, shards: number, listening: boolean): Geometry {
     );
   }
   // A small cost budget means few entries, whose index and sketch should not take large pages.
-  const expected = Math.max(((config.maxCost ?? Infinity) / shards) * KiB, 512 * KiB);
+  // A sketch rounds its size down to whole pages, and loses hits if that takes half of it.
+  const expected = Math.max((config.maxCost ?? Infinity) / shards, 512) * (config.policy === 'tinylfu' ? KiB / 2 : KiB);
   const pageBytes = pageFor(Math.min(share, expected));
   const pages = Math.floor(Math.min(share, MAX_SHARD_BYTES - pageBytes) / pageBytes);
   const sketchPages = config.policy === 'tinylfu' ? Math.max(1, Math.floor(pages / 10)) : 0;

@@ -122,7 +122,9 @@ export class Room implements Pressure {
     pages.reserve(missing + SPARE_PAGES);
     // A full shard has a page free only for a moment after an eviction. Taking it refuses nobody and evicts nothing now.
     const granted = Math.min(missing, pages.free - (pages.count === pages.limit ? SPARE_PAGES - 1 : SPARE_PAGES));
-    if (granted > 0) sketch.resize(sketch.pageCount + granted);
+    if (granted <= 0) return;
+    sketch.resize(sketch.pageCount + granted);
+    this.policy.sketchGrew();
   }
 
   /** Removes at least one entry. Leases go last: the result of a load whose lease is gone is not stored. */

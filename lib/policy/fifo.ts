@@ -22,6 +22,10 @@ export class Fifo implements Policy {
     return 0;
   }
 
+  sketchGrew(): void {
+    // It asks for no pages.
+  }
+
   admit(): Ring {
     return this.shard.main;
   }

@@ -1,96 +1,217 @@
-import { HASH } from '../shard/entry.js';
-import { POLICY_STATE } from '../shard/header.js';
+import { HASH, META, POLICY_SHIFT, REWRITTEN, sizeOf } from '../shard/entry.js';
+import { VERSION } from '../shard/header.js';
 import type { Ring } from '../shard/ring.js';
-import type { Shard } from '../shard/shard.js';
+import { ALIVE, type Shard } from '../shard/shard.js';
+import { Balance } from './balance.js';
+import * as block from './block.js';
+import { type Ghost, MAIN_GHOST, MAX_FREQUENCY, WINDOW_GHOST } from './block.js';
 import type { Policy, Pressure } from './policy.js';
+import { Sketch } from './sketch.js';
 
-const WINDOW_SHARE = 0.1;
-const ROWS = 4;
-/** A key's counters lie in one block of 16 words, four words to a row. */
-const BLOCK_WORDS = 16;
-const COUNTER_MAX = 15;
-const COUNTERS_PER_ENTRY = 8;
-/** Admissions since the counters were last halved. */
-const ADMISSIONS = POLICY_STATE;
+/** The entry was in use on its last lap of the main ring, which earns it one idle lap. */
+const SPARE_LAP = 1 << POLICY_SHIFT;
 
-/** New entries pass a window; to enter the main ring they must be more frequent than its oldest entry. */
+/** The entries that one eviction may move, and the words that one write may, before they make do with what is next. */
+const MOVES_PER_EVICTION = 8;
+const WORDS_PER_WRITE = 256 * 1024;
+
+/** A candidate that was used in the window is credited with these reads, times the window's share of the shard. */
+const RECENCY_CREDIT = 16;
+/** One that was not needs this much of a lead, as the sketch is often wrong by as much. */
+const NOISE = 1;
+/** Reads count for their entry's weight, up to this ratio: the counters are too coarse for more. */
+const MAX_WEIGHT_RATIO = 4;
+/** An entry pushes out several if it is this many times as heavy as the average one. */
+const SEVERAL = 2;
+/** How often a victim that has won goes to the young end, so that the next candidate meets another. */
+const ROTATION = 1 / 16;
+
+/** A number in [0, 1), from bits of a hash that choose neither its shard nor, but for the largest, its block. */
+const dieOf = (hash: number): number => ((hash >>> 10) & 0xff) / 0x100;
+
+/**
+ * Keeps what is used. A new key enters the window, a FIFO queue. The window's oldest entry, the candidate, may then
+ * take the place of the main ring's oldest unused entry, the victim, if the sketch says that it is read more often.
+ *
+ * A key that leaves is remembered for a while as a ghost. A miss for a ghost is a hit that its ring would have had
+ * with a little more room, so it moves the border between the two: towards LRU where recency pays, towards LFU where not.
+ */
 export class TinyLfu implements Policy {
   private readonly shard: Shard;
   private readonly pressure: Pressure;
-  private readonly counters: number;
+  private readonly sketch: Sketch;
+  private readonly balance: Balance;
+  /** What the eviction and the write in progress may still move, and the shard's version during that write. */
+  private movesLeft = 0;
+  private wordsLeft = 0;
+  private version = -1;
 
   /** `counters` is this shard's share of numCounters, or 0. */
   constructor(shard: Shard, pressure: Pressure, counters: number) {
     this.shard = shard;
     this.pressure = pressure;
-    this.counters = counters;
+    this.sketch = new Sketch(shard, counters);
+    this.balance = new Balance(shard, pressure);
   }
 
-  recordRead(hash: number): void {
-    if (this.shard.sketch.pageCount === 0) return;
+  recordRead(hash: number, hit: boolean): void {
+    const { sketch } = this;
+    if (!sketch.exists) return;
     const { words } = this.shard.pages;
-    const block = this.block(hash);
-    const bits = Math.imul(hash, 0x9e3779b1) >>> 12;
-    for (let row = 0; row < ROWS; row++) {
-      const word = block + row * 4 + ((bits >> (row * 5)) & 3);
-      const shift = ((bits >> (row * 5 + 2)) & 7) * 4;
-      const value = words[word]!;
-      if (((value >>> shift) & COUNTER_MAX) < COUNTER_MAX) words[word] = value + (1 << shift);
-    }
+    const home = sketch.blockOf(hash);
+    block.tally(words, home, hash, 1);
+    if (hit) block.mark(words, home, hash);
+    else block.miss(words, sketch.graveOf(hash), hash);
   }
 
   sketchPages(): number {
-    const counters = this.counters || (this.shard.count + 1) * COUNTERS_PER_ENTRY;
-    return Math.ceil(counters / 8 / this.shard.pages.size);
+    return this.sketch.pages;
   }
 
-  admit(_hash: number, size: number, cost: number): Ring {
-    const { shard } = this;
-    if (++shard.totals[ADMISSIONS]! > 4 * shard.count + 64) this.age();
-    return this.pressure.isFull(size, cost) || shard.window.count < WINDOW_SHARE * shard.count
-      ? shard.window
-      : shard.main;
+  sketchGrew(): void {
+    this.sketch.grew();
+  }
+
+  admit(hash: number, size: number, cost: number): Ring | undefined {
+    const { shard, sketch, balance } = this;
+    if (!sketch.exists) return shard.main;
+    sketch.age();
+    balance.measure();
+    const grave = sketch.graveOf(hash);
+    // A key that was asked for just after the window let it go has shown its worth.
+    const ring = block.isMissed(shard.pages.words, grave, WINDOW_GHOST, hash) ? shard.main : shard.window;
+    this.countVotes(grave);
+    const weight = balance.weigh(size, cost);
+    if (weight <= balance.mainRoom) return shard.main;
+    const large = weight > balance.window && weight * shard.count > SEVERAL * balance.load;
+    return large && this.pressure.isFull(size, cost) ? this.admitLarge(hash, weight) : ring;
   }
 
   evict(): void {
+    const { shard, sketch, balance } = this;
+    const { main, window } = shard;
+    if (!sketch.exists) {
+      shard.evict(main.oldest());
+      return;
+    }
+    this.allowMoves();
+    sketch.settle();
+    balance.measure();
+    balance.noteFull();
+    if (!this.fillMain() || !this.passUsed()) return;
+    const victim = main.oldest();
+    const candidate = window.oldest();
+    if (victim === 0) this.dismiss(candidate, WINDOW_GHOST);
+    else if (candidate === 0 || -balance.mainRoom > balance.weightOf(victim)) this.dismiss(victim, MAIN_GHOST);
+    else this.duel(candidate, victim);
+  }
+
+  /** An entry too large for the window cannot wait there. It would push out several, so it has to be worth it now. */
+  private admitLarge(hash: number, weight: number): Ring | undefined {
     const { shard } = this;
-    const candidate = shard.window.count > WINDOW_SHARE * shard.count ? shard.window.oldest() : 0;
-    const victim = shard.main.oldest();
-    if (candidate === 0 || victim === 0) {
-      shard.evict(victim || shard.window.oldest());
-    } else if (this.frequency(candidate) > this.frequency(victim)) {
-      shard.evict(victim);
-      shard.move(candidate, shard.main, 0);
-    } else {
-      shard.evict(candidate);
-      shard.move(victim, shard.main, 0);
+    const victim = shard.main.oldest() || shard.window.oldest();
+    if (shard.fate(victim) !== ALIVE || this.beats(hash, weight, 0, victim)) return shard.main;
+    this.bury(hash, WINDOW_GHOST);
+    return undefined;
+  }
+
+  /** Moves candidates to the main ring while it has room for them. False if one of them left the shard instead. */
+  private fillMain(): boolean {
+    const { shard, balance } = this;
+    while (this.mayMove()) {
+      const candidate = shard.window.oldest();
+      if (candidate === 0 || balance.weightOf(candidate) > balance.mainRoom) break;
+      if (!this.move(candidate, 0)) return false;
     }
+    return true;
   }
 
-  private block(hash: number): number {
-    const { sketch, pages } = this.shard;
-    const blocks = (sketch.pageCount * pages.size) / BLOCK_WORDS;
-    return sketch.address(Math.floor(((hash >>> 0) / 2 ** 32) * blocks) * BLOCK_WORDS);
+  /** Sends the main ring's oldest entries round again while they are in use. False if one left the shard instead. */
+  private passUsed(): boolean {
+    const { main, pages } = this.shard;
+    while (this.mayMove()) {
+      const entry = main.oldest();
+      if (entry === 0) break;
+      const used = this.takeUse(entry);
+      if (!used && (pages.words[entry + META]! & SPARE_LAP) === 0) break;
+      if (!this.move(entry, used ? SPARE_LAP : 0)) return false;
+    }
+    return true;
   }
 
-  private frequency(entry: number): number {
-    if (this.shard.sketch.pageCount === 0) return 0;
+  private duel(candidate: number, victim: number): void {
+    const { shard, balance } = this;
+    const hash = shard.pages.words[candidate + HASH]!;
+    const credit = this.takeUse(candidate) ? (balance.window * RECENCY_CREDIT) | 0 : -NOISE;
+    if (this.beats(hash, balance.weightOf(candidate), credit, victim)) {
+      this.dismiss(victim, MAIN_GHOST);
+      if (this.wordsLeft > 0) this.move(candidate, 0);
+      return;
+    }
+    // A large victim moves less often, so that small writes do not pay for copying it.
+    const rotates = dieOf(hash) * sizeOf(shard.pages, victim) < ROTATION * sizeOf(shard.pages, candidate);
+    this.dismiss(candidate, WINDOW_GHOST);
+    if (rotates && this.wordsLeft > 0) this.move(victim, 0);
+  }
+
+  /** Whether a key, with `credit` added to its reads, is worth more for its weight than the victim. */
+  private beats(hash: number, weight: number, credit: number, victim: number): boolean {
+    const theirs = this.frequency(this.shard.pages.words[victim + HASH]!);
+    // Where nothing is read, the oldest entry leaves.
+    if (theirs === 0) return true;
+    const ours = this.frequency(hash);
+    const other = this.balance.weightOf(victim);
+    if (weight === other) return ours + credit > theirs;
+    // A full counter stands for any number of reads, so no entry is too heavy to get in.
+    if (ours === MAX_FREQUENCY && theirs < MAX_FREQUENCY) return true;
+    return ours + credit > theirs * Math.max(1 / MAX_WEIGHT_RATIO, Math.min(MAX_WEIGHT_RATIO, weight / other));
+  }
+
+  private frequency(hash: number): number {
+    return block.frequency(this.shard.pages.words, this.sketch.blockOf(hash), hash);
+  }
+
+  /** Whether the entry was read or overwritten since the last time that this was asked. */
+  private takeUse(entry: number): boolean {
     const { words } = this.shard.pages;
-    const block = this.block(words[entry + HASH]!);
-    const bits = Math.imul(words[entry + HASH]!, 0x9e3779b1) >>> 12;
-    let least = COUNTER_MAX;
-    for (let row = 0; row < ROWS; row++) {
-      const value = words[block + row * 4 + ((bits >> (row * 5)) & 3)]!;
-      least = Math.min(least, (value >>> (((bits >> (row * 5 + 2)) & 7) * 4)) & COUNTER_MAX);
-    }
-    return least;
+    const hash = words[entry + HASH]!;
+    return block.takeMark(words, this.sketch.blockOf(hash), hash) || (words[entry + META]! & REWRITTEN) !== 0;
   }
 
-  private age(): void {
-    const { sketch, pages, totals } = this.shard;
-    totals[ADMISSIONS] = 0;
-    for (const start of sketch.directory) {
-      for (let i = start; i < start + pages.size; i++) pages.words[i] = (pages.words[i]! >>> 1) & 0x77777777;
-    }
+  private dismiss(entry: number, ghost: Ghost): void {
+    this.bury(this.shard.pages.words[entry + HASH]!, ghost);
+    this.shard.evict(entry);
+  }
+
+  private bury(hash: number, ghost: Ghost): void {
+    const grave = this.sketch.graveOf(hash);
+    this.countVotes(grave);
+    block.bury(this.shard.pages.words, grave, ghost, hash);
+  }
+
+  /** Readers cannot move the border, so they flag the ghost, and the next writer that comes to its block does it. */
+  private countVotes(grave: number): void {
+    const { words } = this.shard.pages;
+    const votes = block.takeMiss(words, grave, WINDOW_GHOST) - block.takeMiss(words, grave, MAIN_GHOST);
+    if (votes !== 0) this.balance.shift(votes);
+  }
+
+  private allowMoves(): void {
+    const version = this.shard.header[VERSION]!;
+    if (version !== this.version) this.wordsLeft = WORDS_PER_WRITE;
+    this.version = version;
+    this.movesLeft = MOVES_PER_EVICTION;
+  }
+
+  private mayMove(): boolean {
+    return this.movesLeft > 0 && this.wordsLeft > 0;
+  }
+
+  /** Moves a ring's oldest entry to the young end of the main ring. False if it left the shard instead. */
+  private move(entry: number, bits: number): boolean {
+    const { shard } = this;
+    this.movesLeft--;
+    this.wordsLeft -= sizeOf(shard.pages, entry);
+    return shard.move(entry, shard.main, bits);
   }
 }

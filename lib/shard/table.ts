@@ -115,7 +115,7 @@ export class Table {
   }
 
   /** Visits the entries whose unsigned hash is at least `from` and below `to`. */
-  forEachBetween(from: number, to: number, visit: (entry: number) => void): void {
+  forEachBetween(from: number, to: number, visit: (entry: number, hash: number) => void): void {
     const { words } = this.pages;
     const start = this.home(from);
     const span = this.home(to - 1) - start;
@@ -124,7 +124,7 @@ export class Table {
       const entry = words[slot + SLOT_ENTRY]!;
       const hash = words[slot + SLOT_HASH]! >>> 0;
       if (entry === 0 && passed >= span) return;
-      if (entry !== 0 && hash >= from && hash < to) visit(entry);
+      if (entry !== 0 && hash >= from && hash < to) visit(entry, hash | 0);
     }
   }
 

@@ -1,0 +1,119 @@
+import type { Shard } from '../shard/shard.js';
+import { HASHES } from '../shard/table.js';
+import { BLOCK_SHIFT, BLOCK_WORDS, COUNTERS_PER_BLOCK, frequency, halve, isMarked, mark, tally } from './block.js';
+import { AGEING, BLOCKS, GHOST_BLOCKS } from './state.js';
+
+/** A block takes 64 bytes, so this makes 8 bytes an entry. */
+const ENTRIES_PER_BLOCK = 8;
+/** Every counter is halved once in this many new keys for each entry held. */
+const AGEING_PERIOD = 8;
+/** A shard with fewer entries ages as if it had this many, so that its first writes do not wipe out its first reads. */
+const FEWEST_AGED = 64;
+/** Spreading out visits every entry, so it waits for this many times the blocks: while the shard fills, and after. */
+const FILLING_STEP = 2;
+const FULL_STEP = 1 + 1 / 16;
+/** In a note on an entry, the bit above its frequency. */
+const NOTED_MARK = 16;
+
+/** Where a shard's blocks lie, how many there are, and how they age. */
+export class Sketch {
+  private readonly shard: Shard;
+  private readonly counters: number;
+
+  /** `counters` is this shard's share of numCounters, or 0 for a size that follows the entries. */
+  constructor(shard: Shard, counters: number) {
+    this.shard = shard;
+    this.counters = counters;
+  }
+
+  /** False until the shard's first write, and for as long as a reader's views are older than that. */
+  get exists(): boolean {
+    return this.shard.sketch.pageCount > 0;
+  }
+
+  /** The pages that it should have. */
+  get pages(): number {
+    const { count, pages } = this.shard;
+    if (this.counters > 0) return Math.ceil(((this.counters / COUNTERS_PER_BLOCK) * BLOCK_WORDS) / pages.size);
+    return Math.max(1, (count * (BLOCK_WORDS / ENTRIES_PER_BLOCK)) >> pages.shift);
+  }
+
+  /** The address of the block with a key's counters and mark. */
+  blockOf(hash: number): number {
+    return this.address(hash, this.shard.totals[BLOCKS]!);
+  }
+
+  /** The address of the block where a key may be a ghost. It is the same one, unless the sketch is oversized. */
+  graveOf(hash: number): number {
+    return this.address(hash, this.shard.totals[GHOST_BLOCKS]!);
+  }
+
+  /** Hears that it has got more pages. */
+  grew(): void {
+    if (this.capacity >= this.shard.totals[BLOCKS]! * FILLING_STEP) this.spread();
+  }
+
+  /** Ages by one new key, a block at a time. Time passes in new keys, so a cache that only hits forgets nothing. */
+  age(): void {
+    const { totals, count, sketch, pages } = this.shard;
+    const blocks = totals[BLOCKS]!;
+    const from = totals[AGEING]!;
+    const to = from + Math.min(1, blocks / (AGEING_PERIOD * Math.max(count, FEWEST_AGED)));
+    totals[AGEING] = to < blocks ? to : 0;
+    if ((to | 0) > from) halve(pages.words, sketch.address((from | 0) * BLOCK_WORDS));
+  }
+
+  /** Fits the sketch to a shard that is full. */
+  settle(): void {
+    const { totals, count } = this.shard;
+    if (this.capacity >= totals[BLOCKS]! * FULL_STEP) this.spread();
+    // A ghost stays until the next one comes to its block. More blocks would make it a sign of something long ago.
+    const blocks = totals[BLOCKS]!;
+    const fitting = Math.ceil(count / ENTRIES_PER_BLOCK);
+    const current = totals[GHOST_BLOCKS]!;
+    if (current > fitting * 1.5 || (current < blocks && current * 1.5 < fitting)) {
+      totals[GHOST_BLOCKS] = Math.min(blocks, fitting);
+    }
+  }
+
+  /** The blocks that its pages have room for. */
+  private get capacity(): number {
+    const { sketch, pages } = this.shard;
+    return sketch.pageCount << (pages.shift - BLOCK_SHIFT);
+  }
+
+  /** A reader may know of more blocks than of pages. It then counts in a wrong block, but never outside the sketch. */
+  private address(hash: number, blocks: number): number {
+    const { sketch, pages } = this.shard;
+    const index = ((hash >>> 0) * blocks * (1 / HASHES)) << BLOCK_SHIFT;
+    return sketch.address(index >> pages.shift < sketch.pageCount ? index : 0);
+  }
+
+  /**
+   * Takes all its pages into use. That sends keys to other blocks, so what is known of the entries is carried over one
+   * by one, and what is known of other keys is lost. A thread that dies here loses more of it, and nothing else.
+   */
+  private spread(): void {
+    const { shard } = this;
+    const { words } = shard.pages;
+    const hashes = new Int32Array(shard.count + shard.leases.count);
+    const notes = new Uint8Array(hashes.length);
+    let noted = 0;
+    shard.table.forEachBetween(0, HASHES, (_, hash) => {
+      const block = this.blockOf(hash);
+      const seen = frequency(words, block, hash);
+      if (seen === 0) return;
+      hashes[noted] = hash;
+      notes[noted++] = seen | (isMarked(words, block, hash) ? NOTED_MARK : 0);
+    });
+    shard.sketch.clear();
+    shard.totals[BLOCKS] = this.capacity;
+    shard.totals[GHOST_BLOCKS] = this.capacity;
+    for (let i = 0; i < noted; i++) {
+      const hash = hashes[i]!;
+      const block = this.blockOf(hash);
+      tally(words, block, hash, Math.max(0, (notes[i]! & ~NOTED_MARK) - frequency(words, block, hash)));
+      if ((notes[i]! & NOTED_MARK) !== 0) mark(words, block, hash);
+    }
+  }
+}
