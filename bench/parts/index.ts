@@ -8,6 +8,7 @@ export const PARTS: readonly string[] = [
   'tags',
   'app',
   // The eviction policy
+  'policy',
   // The HTTP server and snapshots
   'snapshot',
   'server',
