@@ -31,7 +31,14 @@ export class Leader extends Flight {
 
   start(): void {
     const { key, loader } = this.call;
-    new Promise<Value | Loaded | undefined>((resolve) => resolve(loader(key, { signal: this.controller.signal })))
+    const { controller } = this;
+    // Node makes a controller's signal on first use. That takes microseconds, and many loaders never ask.
+    const context = {
+      get signal() {
+        return controller.signal;
+      },
+    };
+    new Promise<Value | Loaded | undefined>((resolve) => resolve(loader(key, context)))
       .then((result) => this.isOver || this.finish({ kind: 'value', value: this.keep(result) }))
       .catch((error: unknown) => this.isOver || this.fail(error));
   }
