@@ -63,7 +63,8 @@ export class Entries {
 
   getMain(key: string): Buffer | undefined {
     const value = this.#mainReader.get(key);
-    this.counters.add(value === undefined ? Count.MainMisses : Count.MainHits);
+    if (value === undefined) this.counters.add(Count.MainMisses);
+    else this.counters.addMainHit();
     return value;
   }
 

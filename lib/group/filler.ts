@@ -4,7 +4,7 @@ import { Loaded } from '../internal.js';
 import type { Loader } from '../load/request.js';
 import { Count } from './counters.js';
 import type { Entries } from './entries.js';
-import type { CallOptions, Peer, PeerAnswer } from './peers.js';
+import { type CallOptions, FetchOptions, type Peer, type PeerAnswer } from './peers.js';
 import { messageOf } from './write-error.js';
 
 /** The least time between two reports of failed fetches. */
@@ -48,7 +48,7 @@ export class Filler {
     const mainKey = this.#entries.mainKey(key);
     const info = cache.getWithInfo(mainKey);
     if (info !== undefined && !info.expired) {
-      counters.add(Count.MainHits);
+      counters.addMainHit();
       return { status: 'found', value: info.value, ttl: Math.max(0, info.expiresAt - engine.now()) };
     }
     counters.add(Count.MainMisses);
@@ -86,7 +86,7 @@ export class Filler {
     counters.add(Count.LoadsDeduped);
     let answer: PeerAnswer;
     try {
-      answer = await owner.get(this.#name, key, context);
+      answer = await owner.get(this.#name, key, new FetchOptions(context));
     } catch (error) {
       if (context.signal.aborted) throw error;
       counters.add(Count.PeerErrors);

@@ -20,9 +20,9 @@ export class HttpPeer implements Peer {
     this.link = link;
   }
 
-  async get(group: string, key: string, { signal }: CallOptions): Promise<PeerAnswer> {
+  async get(group: string, key: string, options: CallOptions): Promise<PeerAnswer> {
     this.link.assertWorthTrying();
-    const reply = await this.#send('GET', group, key, signal);
+    const reply = await this.#send('GET', group, key, options);
     if (reply.status === 200) return this.#readValue(reply);
     const result = reply.headers.get(RESULT_HEADER);
     if (result === Result.Missing) return { status: 'missing' };
@@ -32,27 +32,27 @@ export class HttpPeer implements Peer {
 
   // Writes try even a peer that counts as down: if it is back, it must not keep the old value.
 
-  async set(group: string, key: string, value: Uint8Array, ttl: number, { signal }: CallOptions): Promise<boolean> {
-    const reply = await this.#send('PUT', group, key, signal, { value, ttl });
+  async set(group: string, key: string, value: Uint8Array, ttl: number, options: CallOptions): Promise<boolean> {
+    const reply = await this.#send('PUT', group, key, options, { value, ttl });
     this.#assertWritten(reply);
     return reply.headers.get(RESULT_HEADER) !== Result.Refused;
   }
 
-  async remove(group: string, key: string, { signal }: CallOptions): Promise<void> {
-    this.#assertWritten(await this.#send('DELETE', group, key, signal));
+  async remove(group: string, key: string, options: CallOptions): Promise<void> {
+    this.#assertWritten(await this.#send('DELETE', group, key, options));
   }
 
   #send(
     method: Call['method'],
     group: string,
     key: string,
-    signal: AbortSignal | undefined,
+    options: CallOptions,
     entry?: { value: Uint8Array; ttl: number },
   ): Promise<Reply> {
     const groupPath = escapeSegment(group);
     const path = `${groupPath}/${escapeSegment(key)}`;
     const fits = path.length <= MAX_PATH_LENGTH;
-    if (fits && entry === undefined) return this.link.send({ method, path, signal });
+    if (fits && entry === undefined) return this.link.send({ method, path, options });
 
     const ttl = entry?.ttl ?? Infinity;
     const message = {
@@ -62,7 +62,7 @@ export class HttpPeer implements Peer {
       expiresAt: Date.now() + ttl,
     };
     const headers = { 'content-type': PROTOBUF, ...(ttl !== Infinity && { [TTL_HEADER]: ttl }) };
-    const call = { method, path, signal, headers, body: encodeMessage(REQUEST, message) };
+    const call = { method, path, options, headers, body: encodeMessage(REQUEST, message) };
     if (fits) return this.link.send(call);
     // A long key goes in the body alone. Go refuses a path without a key, but then takes a path of up to 1 MiB.
     return this.link

@@ -1,9 +1,13 @@
 import { BigCacheError } from '../errors.js';
 import { onAbort } from '../load/aborts.js';
 import { Connection, type Exchange } from './connection.js';
+import { type CallOptions, FetchOptions } from './peers.js';
 import type { PoolSettings } from './pool-options.js';
 import { authorizationOf } from './protocol.js';
 import { BodyTooBig, type Reply } from './reply-parser.js';
+
+/** How long a group's fetch runs before its signal is listened to. */
+const YOUNG_FETCH_MS = 20;
 
 /** A request to a peer. */
 export interface Call {
@@ -12,7 +16,7 @@ export interface Call {
   readonly path: string;
   readonly headers?: Readonly<Record<string, string | number>>;
   readonly body?: Uint8Array;
-  readonly signal: AbortSignal | undefined;
+  readonly options: CallOptions;
 }
 
 /** A call that has not ended. It has neither a connection nor a timer while it waits in line. */
@@ -71,12 +75,21 @@ export class Link {
   /** Makes a call. Rejects with `ERR_PEER` if no whole reply comes in time, and with the signal's reason on an abort. */
   send(call: Call): Promise<Reply> {
     return new Promise((resolve, reject) => {
-      const { signal } = call;
+      const { options } = call;
       if (this.#state === 'closed') throw closedError();
-      signal?.throwIfAborted();
+      const isFetch = options instanceof FetchOptions;
+      if (!isFetch) options.signal?.throwIfAborted();
 
-      const unsubscribe = signal && onAbort(signal, () => pending.fail(signal.reason));
+      let unsubscribe: (() => void) | undefined;
+      const listen = (): void => {
+        const { signal } = options;
+        if (signal?.aborted) pending.fail(signal.reason);
+        else unsubscribe = signal && onAbort(signal, () => pending.fail(signal.reason));
+      };
+      const delay = isFetch ? setTimeout(listen, YOUNG_FETCH_MS) : undefined;
+      if (!isFetch) listen();
       const end = (): void => {
+        clearTimeout(delay);
         unsubscribe?.();
         this.#release(pending);
       };

@@ -5,6 +5,22 @@ export interface CallOptions {
   readonly signal?: AbortSignal | undefined;
 }
 
+/**
+ * The options of a group's fetch. Its callers leave by themselves when they abort, so its signal only frees the
+ * transport. A signal is costly to make and to listen to, so a transport may leave it unread while a call is young.
+ */
+export class FetchOptions implements CallOptions {
+  readonly #load: CallOptions;
+
+  constructor(load: CallOptions) {
+    this.#load = load;
+  }
+
+  get signal(): AbortSignal | undefined {
+    return this.#load.signal;
+  }
+}
+
 /** A live peer's answer to a read. A peer that cannot answer rejects instead, and the asker loads the key itself. */
 export type PeerAnswer =
   /** `ttl` is the milliseconds that the value has left: `Infinity` if it never expires, 0 if it must not be kept. */
