@@ -7,6 +7,7 @@ import { set, setIfAbsent } from './cache/writer.js';
 import type { Loaded, Loader, LoadOptions } from './load/request.js';
 import { checkTags } from './tags/tag-list.js';
 
+/** @internal Left out of the declarations here as they are there. */
 export { attachForScan, engineOf, loadsOf } from './bigcache.js';
 export { Account } from './cache/account.js';
 export type { Block } from './cache/blocks.js';
