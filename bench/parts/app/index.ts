@@ -3,7 +3,8 @@ import { LARGE_HEAP } from '../../stores/contender.js';
 import type { StoreName } from '../../stores/stores.js';
 import { countInWords, MIB } from '../../stores/workload.js';
 
-const REQUESTS_PER_SECOND = 5000;
+/** Well below what one client process can send, so that the latencies are not its own queue. */
+const REQUESTS_PER_SECOND = 3000;
 const WARM_UP_SECONDS = 2;
 
 const UNITS = {

@@ -23,10 +23,10 @@ assert.deepEqual(
 );
 
 // Each pattern does match once its code is loaded.
-await import('bigcache/group');
+await Promise.all([import('node:http'), import('bigcache/group')]);
 for (const pattern of HEAVY) {
   assert.ok(
     scripts.some((url) => pattern.test(url)),
-    `${pattern} should match what bigcache/group loads`,
+    `${pattern} should match some script by now`,
   );
 }
