@@ -1,0 +1,27 @@
+import { mkdtemp, rm } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { BigCache } from 'bigcache';
+import { loadSnapshot, saveSnapshot } from 'bigcache/snapshot';
+import type { Ledger } from './ledger.js';
+import { idOf } from './values.js';
+
+/** A large cache is restored in part, so that the soak needs its memory only once. */
+const MAX_RESTORED_MIB = 256;
+
+/** Saves a cache that is in use, loads the file into another, and checks what came back. Gives the number of entries. */
+export async function checkSnapshot(cache: BigCache, ledger: Ledger, mib: number): Promise<number> {
+  const folder = await mkdtemp(join(tmpdir(), 'bigcache-soak-'));
+  const restored = BigCache.create({ hardMaxCacheSize: Math.min(mib, MAX_RESTORED_MIB) });
+  try {
+    const path = join(folder, 'snapshot');
+    const floors = ledger.memory.floors.slice();
+    await saveSnapshot(cache, path);
+    const { entries } = await loadSnapshot(restored, path);
+    for (const [key, value] of restored) ledger.check(idOf(key), floors[idOf(key)]!, value);
+    return entries;
+  } finally {
+    restored.close();
+    await rm(folder, { recursive: true });
+  }
+}

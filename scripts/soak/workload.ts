@@ -1,0 +1,45 @@
+import { GROUP_SIZE } from './ledger.js';
+import type { Random } from './random.js';
+
+/** The shape of the traffic. Every thread gets the same. */
+export interface Workload {
+  /** The main thread, which is number 0, included. */
+  readonly threads: number;
+  /** Groups of keys that each thread writes. */
+  readonly groupsPerThread: number;
+  readonly typicalSize: number;
+  /** The cost budget while it does not bind. */
+  readonly maxCost: number;
+}
+
+/** Half of all traffic goes to this many groups of each thread, so that threads meet. */
+const HOT_GROUPS = 4;
+
+/** Keys for about three times the cap. Values grow with the cap, so that a large cache fills in minutes. */
+export function workloadFor(capBytes: number, threads: number): Workload {
+  const typicalSize = Math.max(256, Math.round(capBytes / 500_000));
+  const groupsPerThread = Math.max(HOT_GROUPS, Math.ceil((3 * capBytes) / typicalSize / GROUP_SIZE / threads));
+  return { threads, groupsPerThread, typicalSize, maxCost: Math.ceil((8 * capBytes) / typicalSize) };
+}
+
+/** How many keys there are. Their ids start at 0. */
+export const keyCount = ({ threads, groupsPerThread }: Workload): number => threads * groupsPerThread * GROUP_SIZE;
+
+/** Picks the id of a key that `writer` writes. */
+export function pickId(workload: Workload, random: Random, writer: number): number {
+  const nth = random(random(2) === 0 ? HOT_GROUPS : workload.groupsPerThread);
+  return (nth * workload.threads + writer) * GROUP_SIZE + random(GROUP_SIZE);
+}
+
+/** Often the typical size, so that values are rewritten in place, and now and then a very large one. */
+export function pickSize({ typicalSize }: Workload, random: Random): number {
+  if (random(3) === 0) return typicalSize;
+  return random(typicalSize * (random(1000) === 0 ? 100 : 2));
+}
+
+/** What a key is used for: the tags on its every write, and whether any thread may load it. */
+export function traitsOf({ threads }: Workload, id: number): { tags: string[]; isLoadable: boolean } {
+  const group = Math.floor(id / GROUP_SIZE);
+  const nth = Math.floor(group / threads);
+  return { tags: nth % 2 === 1 ? [`group${group}`, 'never invalidated'] : [], isLoadable: nth % 4 >= 2 };
+}
