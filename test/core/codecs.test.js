@@ -1,0 +1,97 @@
+import { jsonCodec, v8Codec } from 'bigcache';
+import { describe, expect, test, vi } from 'vitest';
+import { failure, open, openObserved } from '../support/caches.js';
+
+describe.each(Object.entries({ jsonCodec, v8Codec }))('%s', (_, codec) => {
+  test.each([[null], [0], [false], [''], ['é\ud800'], [[1, [2]]], [{ a: { b: 'c' } }]])('keeps %j', async (value) => {
+    const typed = open().withCodec(codec);
+    expect(typed.set('key', value)).toBe(true);
+    expect(typed.get('key')).toEqual(value);
+    expect([...typed]).toEqual([['key', value]]);
+    expect(await typed.getOrLoad('key', () => 'a hit does not load')).toEqual(value);
+    expect(await typed.getOrLoad('other', () => value)).toEqual(value);
+    expect(typed.get('other')).toEqual(value);
+  });
+
+  test('has the reads and writes of the cache', () => {
+    const { cache, time } = openObserved();
+    const typed = cache.withCodec(codec);
+    expect([typed.get('key'), typed.getWithInfo('key'), typed.has('key')]).toEqual([undefined, undefined, false]);
+    expect([typed.setIfAbsent('key', { n: 1 }), typed.setIfAbsent('key', { n: 2 })]).toEqual([true, false]);
+    expect(typed.compareAndSet('key', { n: 2 }, { n: 3 })).toBe(false);
+    expect(typed.compareAndSet('key', typed.get('key'), { n: 3 }, { ttl: 10 })).toBe(true);
+    expect(typed.getWithInfo('key')).toEqual({ value: { n: 3 }, expired: false, expiresAt: time.now + 10 });
+    expect([typed.expire('key', 20), typed.ttl('key')]).toEqual([true, 20]);
+    expect([[...typed.keys()], [...typed.entries()]]).toEqual([['key'], [['key', { n: 3 }]]]);
+    expect([typed.delete('key'), cache.has('key')]).toEqual([true, false]);
+    typed.set('key', 1, { tags: ['tag'] });
+    cache.invalidateTags(['tag']);
+    expect(typed.has('key')).toBe(false);
+  });
+
+  test('gives each caller of a load an object of its own, and stores no undefined', async () => {
+    const typed = open().withCodec(codec);
+    const loader = vi.fn(async () => ({ n: 1 }));
+    const [first, second] = await Promise.all([typed.getOrLoad('key', loader), typed.getOrLoad('key', loader)]);
+    first.n = 2;
+    expect([second, loader.mock.calls.length]).toEqual([{ n: 1 }, 1]);
+    expect([await typed.getOrLoad('none', () => undefined), typed.has('none')]).toEqual([undefined, false]);
+  });
+
+  test('refuses what it cannot encode, and the old entry stays', async () => {
+    const typed = open().withCodec(codec);
+    typed.set('key', 'old');
+    expect(() => typed.set('key', () => {})).toThrow(failure('ERR_CODEC'));
+    expect(() => typed.set('key', Symbol())).toThrow(failure('ERR_CODEC'));
+    await expect(typed.getOrLoad('other', () => Symbol())).rejects.toThrow(failure('ERR_CODEC'));
+    expect([...typed]).toEqual([['key', 'old']]);
+  });
+
+  test('refuses bytes that it did not write', () => {
+    const cache = open();
+    cache.set('key', '{broken');
+    expect(() => cache.withCodec(codec).get('key')).toThrow(failure('ERR_CODEC'));
+  });
+
+  test('ends with its cache', () => {
+    const cache = open();
+    const typed = cache.withCodec(codec);
+    cache.close();
+    expect(() => typed.get('key')).toThrow(failure('ERR_CLOSED'));
+  });
+});
+
+test('jsonCodec stores plain JSON, and refuses what has none', () => {
+  const cache = open();
+  const typed = cache.withCodec(jsonCodec);
+  const cycle = {};
+  cycle.self = cycle;
+  typed.set('key', { a: 1 });
+  for (const value of [undefined, 1n, cycle]) expect(() => typed.set('key', value)).toThrow(failure('ERR_CODEC'));
+  expect(cache.getString('key')).toBe('{"a":1}');
+});
+
+test('v8Codec keeps rich values, which share no memory with the cache or with each other', () => {
+  const typed = open().withCodec(v8Codec);
+  const value = { map: new Map([[1n, new Date(5)]]), bytes: Uint8Array.of(1, 2), floats: Float64Array.of(0.5) };
+  typed.set('key', value);
+  const [first, second] = [typed.get('key'), typed.get('key')];
+  expect(first.bytes.buffer).not.toBeInstanceOf(SharedArrayBuffer);
+  first.bytes.fill(0);
+  expect([second, typed.get('key')]).toEqual([value, value]);
+});
+
+test('a codec of your own may keep the bytes it decodes, and its failure is the cause', () => {
+  const cause = new Error('codec broke');
+  const typed = open().withCodec({
+    encode(value) {
+      if (value === 'bad') throw cause;
+      return value;
+    },
+    decode: (bytes) => bytes,
+  });
+  typed.set('a', 'first');
+  typed.set('b', Buffer.from('other'));
+  expect([typed.get('a'), typed.get('b')].map(String)).toEqual(['first', 'other']);
+  expect(() => typed.set('a', 'bad')).toThrow(expect.objectContaining({ code: 'ERR_CODEC', cause }));
+});

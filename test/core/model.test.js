@@ -1,0 +1,119 @@
+import assert from 'node:assert/strict';
+import { RemoveReason } from 'bigcache';
+import fc from 'fast-check';
+import { describe, test } from 'vitest';
+import { keyOf, record } from '../../build/scripts/soak/values.js';
+import { POLICIES } from '../support/caches.js';
+import { Model } from '../support/model.js';
+
+/** Each step calls the cache and checks the answer against the model. */
+const STEPS = {
+  set(model, { key, value, options }) {
+    model.wrote(key, model.cache.set(key, value, options), value, options);
+  },
+  setSameSize(model, { key, value, options }) {
+    const resized = Buffer.alloc(model.entries.get(key)?.value.length ?? 0, value);
+    model.wrote(key, model.cache.set(key, resized.toString(), options), resized, options);
+  },
+  append(model, { key, value }) {
+    const old = model.live(key);
+    if (old?.value.length > 2000) return;
+    const kept = { ...old, deadline: old?.ttl === undefined ? undefined : old.deadline };
+    model.wrote(key, model.cache.append(key, value), old ? Buffer.concat([old.value, value]) : value, kept);
+  },
+  setIfAbsent(model, { key, value, options }) {
+    const isStored = model.cache.setIfAbsent(key, value, options);
+    if (model.live(key)) assert.equal(isStored, false);
+    else model.wrote(key, isStored, value, options);
+  },
+  compareAndSet(model, { key, value, options, amount }) {
+    const expected = amount % 4 === 0 ? 'no such value' : (model.entries.get(key)?.value ?? '');
+    const isStored = model.cache.compareAndSet(key, expected, value, options);
+    if (model.live(key)?.value === expected) model.wrote(key, isStored, value, options);
+    else assert.equal(isStored, false);
+  },
+  delete(model, { key }) {
+    assert.equal(model.cache.delete(key), model.live(key) !== undefined);
+    model.settle([RemoveReason.Deleted], key);
+    assert.equal(model.live(key), undefined);
+  },
+  expire(model, { key, amount }) {
+    const entry = model.live(key);
+    assert.equal(model.cache.expire(key, amount), entry !== undefined);
+    if (entry) Object.assign(entry, { ttl: amount, deadline: model.deadline(amount) });
+  },
+  read(model, { key }) {
+    const entry = model.live(key);
+    assert.deepEqual(model.cache.get(key), entry?.value);
+    assert.equal(model.cache.getString(key), entry?.value.toString());
+    assert.equal(model.cache.ttl(key), entry && entry.deadline - model.now);
+  },
+  iterate(model) {
+    const live = [...model.entries].filter(([key]) => model.live(key)).map(([key, { value }]) => [key, value]);
+    const byKey = ([a], [b]) => (a < b ? -1 : 1);
+    assert.deepEqual([...model.cache].sort(byKey), live.sort(byKey));
+  },
+  tick(model, { amount }) {
+    model.now += amount % 10;
+  },
+  invalidateTags(model, { options: { tags = [] } }) {
+    model.cache.invalidateTags(tags);
+    for (const entry of model.entries.values()) entry.isInvalid ||= entry.tags.some((tag) => tags.includes(tag));
+  },
+  updateMaxCost(model, { amount }) {
+    if (model.config.maxCost) model.cache.updateMaxCost(10 + 2 * amount);
+  },
+  reset(model, { amount }) {
+    if (amount % 8 !== 0) return;
+    model.cache.reset();
+    model.settle([RemoveReason.Cleared]);
+    assert.equal(model.entries.size, 0);
+  },
+};
+
+const step = fc.record({
+  name: fc.constantFrom(...Array(10).fill('set'), 'read', 'read', ...Object.keys(STEPS)),
+  id: fc.nat(60),
+  size: fc.oneof(fc.nat(100), fc.nat(1500)),
+  amount: fc.nat(50),
+  options: fc.record(
+    {
+      ttl: fc.constantFrom(0, 1, 5, 20, 100, Infinity),
+      cost: fc.constantFrom(0, 1, 2, 3, 7, 30, 200),
+      tags: fc.subarray(['a', 'b', 'é', '\ud800', 'a longer tag'], { maxLength: 2 }),
+    },
+    { requiredKeys: [] },
+  ),
+});
+
+const variant = fc.record({
+  lifeWindow: fc.constantFrom(0, 30),
+  statsEnabled: fc.boolean(),
+  hasher: fc.constantFrom(undefined, (key) => key.length),
+});
+
+describe.each(POLICIES)('under %s the cache agrees with a Map', (policy) => {
+  test.each([
+    ['without a budget', { shards: 2, maxEntriesInWindow: 1, maxEntrySize: 1 }],
+    ['in one tiny shard', { shards: 1, hardMaxCacheSize: 0.04 }],
+    ['under a cost budget', { shards: 4, maxCost: 60 }],
+    ['under both budgets', { shards: 2, hardMaxCacheSize: 0.06, maxCost: 100 }],
+  ])('%s', (_, config) => {
+    const steps = fc.array(step, { maxLength: 1000, size: 'max' });
+    const property = fc.property(variant, steps, (fields, steps) => {
+      const model = new Model({ policy, ...config, ...fields });
+      try {
+        steps.forEach(({ name, id, size, ...rest }, version) => {
+          STEPS[name](model, { key: keyOf(id), value: record(id, version, size), ...rest });
+          model.settle();
+          model.checkTotals();
+        });
+        STEPS.iterate(model);
+      } finally {
+        model.cache.close();
+      }
+    });
+    // MODEL_SEED and MODEL_RUNS take the search further.
+    fc.assert(property, { seed: Number(process.env.MODEL_SEED ?? 1), numRuns: Number(process.env.MODEL_RUNS ?? 25) });
+  });
+});

@@ -1,0 +1,134 @@
+import { describe, expect, test } from 'vitest';
+import { keyOf, record, versionOf } from '../../build/scripts/soak/values.js';
+import { open, POLICIES, range } from '../support/caches.js';
+import { startThread, startThreads } from '../support/threads.js';
+
+/** Runs `task(tools, index, ...args)` on four threads that start together, and gives their results. */
+async function race(cache, task, ...args) {
+  const threads = await startThreads(4, cache);
+  const lineUp = ({ cache, flags, raise, blockUntil }) => {
+    cache.len();
+    raise(flags, 7);
+    blockUntil(flags, 7, 4);
+  };
+  const run = async (thread, index) => (await Promise.all([thread.run(lineUp), thread.run(task, index, ...args)]))[1];
+  return Promise.all(threads.map(run));
+}
+
+const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);
+
+test('a worker that attached before the cache grew reads what was written after', async () => {
+  const cache = open({ shards: 2, maxEntriesInWindow: 1, maxEntrySize: 1 });
+  const thread = await startThread(cache);
+  await thread.run(({ cache }) => cache.get('key'));
+  for (const id of range(20_000)) cache.set(keyOf(id), record(id, 1, 500));
+  await thread.run(({ cache, keyOf, record, versionOf }) => {
+    for (let id = 19_999; id >= 0; id--) versionOf(id, cache.get(keyOf(id)));
+    for (let id = 20_000; id < 60_000; id++) cache.set(keyOf(id), record(id, 2, 500));
+  });
+  expect(range(60_000).filter((id) => versionOf(id, cache.get(keyOf(id))) === 2)).toHaveLength(40_000);
+});
+
+test('the config, the budget and a reset hold for every thread', async () => {
+  const cache = open({ lifeWindow: 100, maxCost: 50, clock: () => 7 });
+  const thread = await startThread(cache);
+  const attachAndSet = ({ BigCache, handle }) => {
+    globalThis.attached = BigCache.attach(handle, { clock: () => 7, cost: (value) => value.length });
+    globalThis.attached.set('key', 'value');
+    globalThis.attached.updateMaxCost(40);
+  };
+  await thread.run(attachAndSet);
+  expect([cache.ttl('key'), cache.maxCost(), cache.remainingCost()]).toEqual([100, 40, 35]);
+  cache.reset();
+  expect(await thread.run(() => globalThis.attached.has('key'))).toBe(false);
+});
+
+test('other threads go on when the creator closes', async () => {
+  const cache = open({ onRemove() {} });
+  const thread = await startThread(cache);
+  cache.set('key', 'value');
+  cache.close();
+  expect(await thread.run(({ cache }) => cache.append('key', '!') && cache.getString('key'))).toBe('value!');
+});
+
+test('stats count the calls of every thread, those that have ended included', async () => {
+  const cache = open();
+  cache.set('key', 'value');
+  for (const _ of range(2)) {
+    const threads = await startThreads(3, cache);
+    const read = ({ cache }) => {
+      for (let count = 0; count < 30_000; count++) cache.get(count % 3 ? 'key' : 'none');
+    };
+    await Promise.all(threads.map((thread) => thread.run(read).then(() => thread.worker.terminate())));
+  }
+  expect(cache.stats()).toMatchObject({ hits: 120_000, misses: 60_000 });
+});
+
+describe.each(POLICIES)('racing threads under %s', (policy) => {
+  test('lose no compareAndSet', async () => {
+    const cache = open({ policy });
+    cache.set('counter', '0');
+    await race(cache, ({ cache }) => {
+      for (let done = 0; done < 20_000; ) {
+        const count = cache.getString('counter');
+        if (cache.compareAndSet('counter', count, `${Number(count) + 1}`)) done++;
+      }
+    });
+    expect(cache.getString('counter')).toBe('80000');
+  });
+
+  test('lose no append', async () => {
+    const cache = open({ policy, shards: 1 });
+    await race(cache, ({ cache }, index) => {
+      for (let count = 0; count < 20_000; count++) cache.append(`key${count >> 6}`, `${index}`);
+    });
+    const digits = [...cache].flatMap(([, value]) => [...value.toString()]);
+    expect(range(4).map((index) => digits.filter((digit) => digit === `${index}`).length)).toEqual(
+      range(4).map(() => 20_000),
+    );
+  });
+
+  test('have one winner for each setIfAbsent and each delete', async () => {
+    const cache = open({ policy, shards: 1 });
+    const wins = await race(cache, ({ cache, flags, raise, blockUntil }) => {
+      const keys = Array.from({ length: 30_000 }, (_, id) => `key${id}`);
+      const added = keys.filter((key) => cache.setIfAbsent(key, 'value')).length;
+      raise(flags, 0);
+      blockUntil(flags, 0, 4);
+      return [added, keys.filter((key) => cache.delete(key)).length];
+    });
+    expect([0, 1].map((column) => sum(wins.map((row) => row[column])))).toEqual([30_000, 30_000]);
+  });
+
+  test.each([
+    ['one size, rewritten in place', { keys: 4, least: 8000, spread: 1 }, { shards: 1 }],
+    ['a ring that wraps', { keys: 400, least: 0, spread: 2000 }, { shards: 1, hardMaxCacheSize: 0.25 }],
+    ['a cache that grows', { keys: 20_000, least: 0, spread: 600 }, { shards: 2, maxEntriesInWindow: 1 }],
+  ])('read only whole values that never get older: %s', async (_, load, config) => {
+    const cache = open({ policy, ...config });
+    const work = ({ cache, keyOf, record, versionOf, seeded }, index, { keys, least, spread }, mayMiss) => {
+      const random = seeded(index);
+      const newest = new Uint32Array(keys);
+      const target = Buffer.alloc(least + spread + 24);
+      const reads = [
+        (key) => cache.get(key),
+        (key) => cache.getWithInfo(key)?.value,
+        (key, text = cache.getString(key)) => text && Buffer.from(text),
+        (key, length = cache.getInto(key, target)) => (length < 0 ? undefined : target.subarray(0, length)),
+      ];
+      let hits = 0;
+      for (let step = 1; step <= 15_000; step++) {
+        const own = random(keys / 4) * 4 + index;
+        if (cache.set(keyOf(own), record(own, step, least + random(spread)))) newest[own] = step;
+        const id = random(keys);
+        const value = reads[step % 4](keyOf(id));
+        const version = value ? versionOf(id, value) : 0;
+        if (version < newest[id] && (value || !mayMiss)) throw new Error(`${id} went from ${newest[id]} to ${version}`);
+        if (value) [newest[id], hits] = [version, hits + 1];
+      }
+      return hits;
+    };
+    expect(sum(await race(cache, work, load, 'hardMaxCacheSize' in config))).toBeGreaterThan(5000);
+    expect([...cache.keys()]).toHaveLength(cache.len());
+  });
+});

@@ -1,0 +1,73 @@
+import assert from 'node:assert/strict';
+import { BigCache, RemoveReason } from 'bigcache';
+import { ALL_REASONS } from './caches.js';
+
+const { Expired, NoSpace, Deleted, Replaced, Cleared } = RemoveReason;
+
+/**
+ * A cache beside a Map that says what it must hold. The Map cannot know which entry a full cache drops, so it follows
+ * the removal callback, and checks that each removal has the right bytes and a reason that was possible.
+ */
+export class Model {
+  now = 1000;
+  /** Key to `{ value, ttl, deadline, tags, cost, isInvalid }`, for every entry that has not been reported as removed. */
+  entries = new Map();
+  #removals = [];
+
+  constructor(config) {
+    this.config = config;
+    this.cache = BigCache.create({
+      ...config,
+      cleanWindow: 0,
+      clock: () => this.now,
+      onRemoveFilter: ALL_REASONS,
+      onRemoveWithReason: (key, value, reason) => this.#removals.push({ key, value, reason }),
+    });
+  }
+
+  /** The entry that a read must find. */
+  live(key) {
+    const entry = this.entries.get(key);
+    return entry && !entry.isInvalid && this.now < entry.deadline ? entry : undefined;
+  }
+
+  deadline(ttl = this.config.lifeWindow) {
+    return ttl ? this.now + ttl : Infinity;
+  }
+
+  /** Follows a write that was meant to store `value`, and which returned `isStored`. */
+  wrote(key, isStored, value, { ttl, deadline = this.deadline(ttl), tags = [], cost = 1 } = {}) {
+    if (cost > this.cache.maxCost()) assert.equal(isStored, false, 'a cost above the budget is refused');
+    else if (this.config.policy === 'fifo') assert.equal(isStored, true, 'fifo refuses nothing that fits');
+    this.settle(isStored ? [Replaced] : [Replaced, NoSpace], key);
+    assert.equal(this.entries.has(key), false, 'the old value is reported');
+    if (isStored) this.entries.set(key, { value, ttl, deadline, tags, cost });
+    assert.equal(this.cache.has(key), isStored);
+  }
+
+  /** Applies the removals heard. Beyond expiry and lack of room, only `reasons` may occur, and only to `onlyKey`. */
+  settle(reasons = [], onlyKey = undefined) {
+    const mayEvict = this.config.hardMaxCacheSize || this.config.maxCost;
+    for (const { key, value, reason } of this.#removals.splice(0)) {
+      const entry = this.entries.get(key);
+      assert.ok(entry?.value.equals(value), `the removal of ${key} has the bytes that were stored`);
+      const isPossible =
+        (reasons.includes(reason) && (reason === Cleared || (key === onlyKey && this.live(key)))) ||
+        (reason === Expired && this.now >= entry.deadline) ||
+        (reason === Deleted && entry.isInvalid) ||
+        (reason === NoSpace && mayEvict && this.live(key));
+      assert.ok(isPossible, `${key} cannot leave for reason ${reason}`);
+      this.entries.delete(key);
+    }
+  }
+
+  checkTotals() {
+    const { cache, entries, config } = this;
+    assert.equal(cache.len(), entries.size);
+    if (config.hardMaxCacheSize) assert.ok(cache.capacity() <= config.hardMaxCacheSize * 2 ** 20);
+    if (!config.maxCost) return;
+    const spent = [...entries.values()].reduce((sum, { cost }) => sum + cost, 0);
+    assert.equal(cache.remainingCost(), cache.maxCost() - spent);
+    assert.ok(spent <= cache.maxCost());
+  }
+}
