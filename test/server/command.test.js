@@ -2,7 +2,8 @@ import { execFileSync } from 'node:child_process';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { availableParallelism } from 'node:os';
 import { join } from 'node:path';
-import { describe, expect, test } from 'vitest';
+import { connect as connectTls } from 'node:tls';
+import { describe, expect, onTestFinished, test } from 'vitest';
 import { printable } from '../../dist/lib/server/command/log.js';
 import { needs } from '../support/needs.js';
 import { client, ENTRY, head, launch, POLL, scratchFolder, start } from './support.js';
@@ -166,6 +167,14 @@ describe.runIf(needs('openssl'))('TLS', () => {
     expect((await stop()).code).toBe(0);
   });
 
+  test('an idle connection is closed', async () => {
+    const { cert, key } = certificate();
+    const { port } = await start(['--tls-cert', cert, '--tls-key', key, '--idle-timeout', '500ms']);
+    const socket = connectTls({ host: '127.0.0.1', port, ca: readFileSync(cert) });
+    socket.write(head('GET', '/healthz'));
+    expect((await socket.toArray()).join('')).toMatch(/Connection: keep-alive.*ok\n$/s);
+  });
+
   test("another certificate's key is one line", () =>
     expectOneLine(['--tls-cert', certificate().cert, '--tls-key', certificate().key], 1, 'not a certificate and its'));
 });
@@ -210,5 +219,21 @@ describe('clients', () => {
     const { socket, closed } = await connect();
     socket.write(head('GET', '/healthz'));
     expect(await closed).toMatch(/Connection: keep-alive.*ok\n$/s);
+  });
+
+  test('one that stops reading is closed, while a busy one stays', async () => {
+    const length = 24 * 2 ** 20;
+    const { connect, put, output } = await start(['--shards', '1', '--idle-timeout', '1s', '-v']);
+    await put('big', Buffer.alloc(length));
+    const [busy, stalled] = await Promise.all([connect(), connect()]);
+    const pings = setInterval(() => busy.socket.write(head('GET', '/healthz')), 50);
+    onTestFinished(() => clearInterval(pings));
+    stalled.socket.pause().write(head('GET', `${ENTRY}big`));
+
+    await output.waitFor(/GET \S+big/);
+    stalled.socket.resume();
+    expect((await stalled.closed).length).toBeLessThan(length);
+    busy.socket.write(head('GET', '/api/v1/stats'));
+    await busy.received.waitFor(/"hits":1/);
   });
 });

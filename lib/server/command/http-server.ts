@@ -1,10 +1,10 @@
 import { once } from 'node:events';
 import http, { type IncomingMessage, type ServerResponse } from 'node:http';
 import https from 'node:https';
-import type { Socket } from 'node:net';
 import type { BigCache } from '../../index.js';
 import type { HandlerOptions } from '../handler.js';
 import { Routes } from '../routes.js';
+import { Connections } from './connections.js';
 import type { TlsFiles } from './credentials.js';
 import { duplicateSocket, type Endpoint } from './socket.js';
 
@@ -44,35 +44,33 @@ export class HttpServer {
   readonly #routes: Routes;
   readonly #settings: ServerSettings;
   readonly #log: ThreadLog;
-  /** Node's own list leaves out connections in a TLS handshake. */
-  readonly #sockets = new Set<Socket>();
+  readonly #connections: Connections;
   #draining = false;
 
   constructor(cache: BigCache, settings: ServerSettings, log: ThreadLog) {
     this.#routes = new Routes(cache, settings.handler);
     this.#settings = settings;
     this.#log = log;
+    this.#connections = new Connections(settings.idleTimeout);
 
-    const { tls, timeout, idleTimeout } = settings;
+    const { tls, timeout } = settings;
     const headersTimeout = Math.min(timeout, MAX_HEADERS_TIMEOUT_MS);
     const options: http.ServerOptions = {
       maxHeaderSize: MAX_HEADER_BYTES,
       requestTimeout: timeout,
       headersTimeout,
       connectionsCheckingInterval: Math.min(Math.ceil(timeout / 4), MAX_TIMEOUT_CHECK_MS),
-      // The socket timeout below covers idle connections, and clients that stop reading too, with one timer a
-      // connection. This one would make and drop a timer for each request.
+      // `Connections` closes idle connections. This setting would make and drop a timer for each request.
       keepAliveTimeout: 0,
     };
     this.#server = tls
       ? https.createServer({ ...options, ...tls, handshakeTimeout: headersTimeout })
       : http.createServer(options);
     this.#server
-      .setTimeout(idleTimeout)
       .on('request', (request, response) => this.#serve(request, response, false))
       .on('checkContinue', (request, response) => this.#serve(request, response, true))
-      .on('connection', (socket) => this.#track(socket))
-      .on('secureConnection', (socket) => this.#track(socket));
+      .on('connection', (socket) => this.#connections.add(socket))
+      .on('secureConnection', (socket) => this.#connections.add(socket));
   }
 
   /** Resolves once the thread accepts connections. */
@@ -91,7 +89,7 @@ export class HttpServer {
     const timer = setInterval(() => {
       const elapsed = performance.now() - start;
       this.#server.closeIdleConnections();
-      for (const socket of this.#sockets) {
+      for (const socket of this.#connections) {
         const silent = socket.bytesRead === 0 && elapsed >= FIRST_BYTE_GRACE_MS;
         if (silent || elapsed >= this.#settings.drainTimeout) socket.destroy();
       }
@@ -112,10 +110,5 @@ export class HttpServer {
       const outcome = response.headersSent ? response.statusCode : 'aborted';
       this.#log.info(`${request.method} ${request.url} ${outcome} ${(performance.now() - start).toFixed(1)}ms`);
     });
-  }
-
-  #track(socket: Socket): void {
-    this.#sockets.add(socket);
-    socket.once('close', () => this.#sockets.delete(socket));
   }
 }
