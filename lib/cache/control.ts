@@ -19,6 +19,8 @@ export const ACCOUNTING = 4;
 /** The seat and the generation of the thread whose callbacks hear removals. The seat is 0 when nobody listens. */
 export const LISTENER_SEAT = 2;
 export const LISTENER_GENERATION = 3;
+/** The edition of the channel that the listener hears; see removal/channel.ts. */
+export const EDITION = 4;
 /** 1 when the listener has been told that there is something in an outbox. */
 export const BELL = 16;
 /** The KiB that were posted to the listener and that it has not yet received. */

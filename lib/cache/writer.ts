@@ -89,7 +89,7 @@ export function write<A>(
 
 function conclude(engine: Engine, shard: Shard, key: string, outcome: number): number {
   const { store } = engine;
-  if (outcome > UNMET) return fail(engine, key, outcome);
+  if (outcome > UNMET) return fail(engine, shard, key, outcome);
   draft.value = NO_VALUE;
   if (outcome === STORED && store.budget.limited) enforceBudget(store, shard.index, shard.now);
   if ((draft.flags & HAS_TAGS) !== 0) store.invalidations.assist();
@@ -97,13 +97,13 @@ function conclude(engine: Engine, shard: Shard, key: string, outcome: number): n
   return outcome;
 }
 
-function fail(engine: Engine, key: string, outcome: number): number {
+function fail(engine: Engine, shard: Shard, key: string, outcome: number): number {
   const { store } = engine;
   const { value } = draft;
   draft.value = NO_VALUE;
   const limit = (store.settings.maxEntryWords - draft.size) * 4;
   if (outcome === REFUSED && store.settings.reportsRejections) {
-    if (store.listener === undefined) store.outbox.postRejection(key, value);
+    if (store.listener === undefined) store.outbox.postRejection(shard, key, value);
     else store.listener.queueRejection(key, Buffer.from(value));
     store.pending = true;
   }

@@ -1,5 +1,12 @@
-import { BroadcastChannel, type MessagePort, receiveMessageOnPort } from 'node:worker_threads';
-import { BACKLOG, BELL, FLUSH_ASKED, FLUSH_SERVED, LISTENER_GENERATION, LISTENER_SEAT } from '../cache/control.js';
+import {
+  BACKLOG,
+  BELL,
+  EDITION,
+  FLUSH_ASKED,
+  FLUSH_SERVED,
+  LISTENER_GENERATION,
+  LISTENER_SEAT,
+} from '../cache/control.js';
 import type { Store } from '../cache/store.js';
 import type { Config } from '../config.js';
 import type { Log } from '../log.js';
@@ -10,7 +17,8 @@ import type { Pages } from '../shard/pages.js';
 import type { RemoveReason } from '../shard/reason.js';
 import type { Shard } from '../shard/shard.js';
 import { copyValue } from '../shard/value.js';
-import { channelName, type Message, REJECTED, type Removal, readRecords, weightOf } from './records.js';
+import { Inbox } from './channel.js';
+import { type Message, REJECTED, type Removal, readRecords, weightOf } from './records.js';
 
 /** How often the listener looks without being rung, as a thread may die with its hand on the bell. */
 const PATROL_MS = 1000;
@@ -18,15 +26,16 @@ const PATROL_MS = 1000;
 const PATROLS_FOR_A_HANDLE = 5;
 /** Deliveries nest when a callback removes an entry. Beyond this depth they wait for the outer one, to spare the stack. */
 const MAX_DEPTH = 32;
+/** The KiB after which the channel gets a new edition. An idle writer may hold on to that much. */
+const EDITION_WEIGHT = 8 * 1024;
 
 /** Listeners that other threads rely on, and that must not be collected even if their own thread has forgotten them. */
 const pinned = new Set<Listener>();
 
-/** Sets up the channel, the bell and the patrol, all holding the listener weakly. Returns how to end them. */
-function connect(listener: WeakRef<Listener>, channel: BroadcastChannel, words: Int32Array): () => void {
+/** Sets up the channel, the bell and the patrol, all holding the listener weakly. */
+function connect(listener: WeakRef<Listener>, cacheId: string, words: Int32Array): [Inbox, disconnect: () => void] {
   let connected = true;
-  channel.onmessage = (event) => listener.deref()?.hear((event as { data: Message }).data);
-  channel.unref();
+  const inbox = new Inbox(cacheId, (message) => listener.deref()?.hear(message));
   const patrol = setInterval(() => listener.deref()?.patrol(), PATROL_MS).unref();
   const answer = (): void => {
     if (!connected) return;
@@ -40,14 +49,15 @@ function connect(listener: WeakRef<Listener>, channel: BroadcastChannel, words: 
     else setTimeout(answer, 0).unref();
   };
   awaitBell();
-  return () => {
+  const disconnect = (): void => {
     if (!connected) return;
     connected = false;
     Atomics.store(words, LISTENER_SEAT, 0);
     Atomics.notify(words, BELL);
     clearInterval(patrol);
-    channel.close();
+    inbox.close();
   };
+  return [inbox, disconnect];
 }
 
 /** Calls the creator's callbacks: for its own removals as soon as the lock is free, for the others' on its event loop. */
@@ -57,10 +67,12 @@ export class Listener {
   private readonly store: Store;
   private readonly callbacks: Config;
   private readonly log: Log;
-  private readonly channel: BroadcastChannel;
+  private readonly inbox: Inbox;
   /** By shard: the serial number of the next removal to come. */
   private readonly expected: Float64Array;
   private undelivered: Removal[] = [];
+  /** The KiB received by this edition of the channel. */
+  private received = 0;
   private depth = 0;
   private patrolsToStay = 0;
 
@@ -70,8 +82,7 @@ export class Listener {
     this.callbacks = callbacks;
     this.log = log;
     this.expected = new Float64Array(store.shards.length);
-    this.channel = new BroadcastChannel(channelName(store.memory.id));
-    this.disconnect = connect(new WeakRef(this), this.channel, words);
+    [this.inbox, this.disconnect] = connect(new WeakRef(this), store.memory.id, words);
     words[LISTENER_GENERATION] = store.owners.generation;
     words[LISTENER_SEAT] = store.owners.id;
   }
@@ -108,6 +119,7 @@ export class Listener {
 
   hear(message: Message): void {
     this.accept(message);
+    this.renewChannel();
     this.deliver();
   }
 
@@ -128,11 +140,13 @@ export class Listener {
     try {
       for (let backlog = Atomics.load(words, BACKLOG); backlog > 0 && store.listener === this; ) {
         backlog -= this.receive() || backlog;
+        this.renewChannel();
         this.deliver();
       }
       for (const shard of store.shards) {
         if (store.listener !== this) return;
         this.empty(shard);
+        this.renewChannel();
         this.deliver();
       }
     } catch (error) {
@@ -162,13 +176,30 @@ export class Listener {
 
   /** Takes one message off the channel and returns its weight, or 0 if there is none. */
   private receive(): number {
-    const received = receiveMessageOnPort(this.channel as unknown as MessagePort);
-    return received === undefined ? 0 : this.accept(received.message as Message);
+    const message = this.inbox.take();
+    return message === undefined ? 0 : this.accept(message);
+  }
+
+  private renewChannel(): void {
+    if (this.received < EDITION_WEIGHT) return;
+    const { control, shards } = this.store;
+    const announce = (edition: number): void => {
+      // Writers read it and post under a shard's lock. Once each lock has been free, none posts to the old one.
+      Atomics.store(control.words, EDITION, edition);
+      for (const shard of shards) shard.inspect(() => undefined, undefined);
+    };
+    try {
+      this.inbox.renew(announce, (message) => this.accept(message));
+    } catch (error) {
+      this.log.error('bigcache: removals could not be collected', error);
+    }
+    this.received = 0;
   }
 
   private accept(message: Message): number {
     const weight = weightOf(message);
     Atomics.sub(this.store.control.words, BACKLOG, weight);
+    this.received += weight;
     if ('words' in message) this.acceptRecords(message.shard, message.serial, message.words);
     else this.queueRejection(message.key, Buffer.from(message.value.buffer));
     return weight;

@@ -1,8 +1,8 @@
-import { BroadcastChannel, type MessagePort, receiveMessageOnPort } from 'node:worker_threads';
 import {
   BACKLOG,
   BELL,
   type Control,
+  EDITION,
   FLUSH_ASKED,
   FLUSH_SERVED,
   LISTENER_GENERATION,
@@ -15,7 +15,8 @@ import { sleep } from '../shard/lock.js';
 import type { RemoveReason } from '../shard/reason.js';
 import type { Shard } from '../shard/shard.js';
 import type { Roster } from '../threads/roster.js';
-import { channelName, countRecords, type Message, recordSize, type Spill, weightOf, writeRecord } from './records.js';
+import { send } from './channel.js';
+import { countRecords, type Message, recordSize, type Spill, weightOf, writeRecord } from './records.js';
 
 /** Beyond this many KiB of undelivered removals, a writer pauses after each post. It never waits for the listener. */
 const SLOW_BACKLOG = 64 * 1024;
@@ -34,7 +35,6 @@ export class Outbox {
   private readonly roster: Roster;
   /** The words in each shard's outbox. */
   private readonly size: number;
-  private channel: BroadcastChannel | undefined = undefined;
   private unchecked = 0;
   private posted = false;
   private warned = false;
@@ -81,9 +81,11 @@ export class Outbox {
     return { shard: shard.index, serial: shard.totals[OUTBOX_SERIAL]! - countRecords(words), words };
   }
 
-  postRejection(key: string, value: Uint8Array): void {
+  postRejection(shard: Shard, key: string, value: Uint8Array): void {
+    if (this.control.words[LISTENER_SEAT] === 0) return;
     // A view would take its whole buffer along.
-    if (this.control.words[LISTENER_SEAT] !== 0) this.post({ key, value: new Uint8Array(value) });
+    const rejection = { key, value: new Uint8Array(value) };
+    shard.inspect(() => this.post(rejection), undefined);
   }
 
   /** Slows a writer down, outside all locks, while the listener is far behind. */
@@ -126,6 +128,7 @@ export class Outbox {
     return false;
   }
 
+  /** Under a shard's lock, by which the listener knows when an edition of its channel is out of use. */
   private post(message: Message): void {
     const weight = weightOf(message);
     this.unchecked += weight;
@@ -135,20 +138,6 @@ export class Outbox {
     }
     Atomics.add(this.control.words, BACKLOG, weight);
     this.posted = true;
-    this.open().postMessage(message);
-  }
-
-  /** A channel also receives what other writers post. So it is emptied at each use, and closed before the thread idles. */
-  private open(): BroadcastChannel {
-    if (this.channel === undefined) {
-      const channel = new BroadcastChannel(channelName(this.cacheId));
-      queueMicrotask(() => {
-        channel.close();
-        this.channel = undefined;
-      });
-      this.channel = channel;
-    }
-    while (receiveMessageOnPort(this.channel as unknown as MessagePort) !== undefined);
-    return this.channel;
+    send(this.cacheId, Atomics.load(this.control.words, EDITION), message);
   }
 }

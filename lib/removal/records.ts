@@ -48,8 +48,6 @@ export interface Rejection {
 /** What the listener's channel carries. */
 export type Message = Spill | Rejection;
 
-export const channelName = (cacheId: string): string => `bigcache ${cacheId} removals`;
-
 /** What a message adds to the backlog, in KiB. */
 export const weightOf = (message: Message): number =>
   1 + Math.floor(('words' in message ? message.words : message.value).byteLength / 1024);
