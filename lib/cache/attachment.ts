@@ -10,6 +10,7 @@ import { firstAllocation } from './geometry.js';
 import { type Memory, reserveMemory } from './handle.js';
 import { Store } from './store.js';
 import { Sweeper } from './sweeper.js';
+import { WeakLink } from './weak-link.js';
 
 /**
  * What outlives a forgotten attachment until the collector reports it. An idle pool worker may never hear that report,
@@ -18,15 +19,16 @@ import { Sweeper } from './sweeper.js';
 interface Seat {
   readonly control: Control;
   readonly roster: Roster;
-  attachment?: WeakRef<Attachment>;
+  attachment?: WeakRef<WeakLink<Attachment>>;
   /** Closes the listener's channel, which the collector would not. */
   disconnect?: (() => void) | undefined;
 }
 
 /** By the cache's id. */
 const seats = new Map<string, Seat>();
+const attachmentOf = (id: string): Attachment | undefined => seats.get(id)?.attachment?.deref()?.target;
 const forgotten = new FinalizationRegistry<string>((id) => {
-  if (seats.get(id)?.attachment?.deref() === undefined) leave(id);
+  if (attachmentOf(id) === undefined) leave(id);
 });
 
 function leave(id: string): void {
@@ -54,13 +56,14 @@ export class Attachment {
   /** For work that no caller asked for. It has the functions of the first who attached. */
   private readonly engine: Engine;
   private readonly sweeper: Sweeper | undefined;
+  private readonly link = WeakLink.to<Attachment>(this);
   private users = 0;
   private creator: Engine | undefined;
 
   private constructor(memory: Memory, options: AttachOptions) {
     const seat = takeSeat(memory);
     const store = new Store(memory, seat.control, seat.roster, this);
-    seat.attachment = new WeakRef(this);
+    seat.attachment = this.link.ref;
     forgotten.register(this, memory.id, this);
     this.engine = new Engine(store, options);
     this.loads = new Loads(seat.roster);
@@ -94,7 +97,7 @@ export class Attachment {
   /** Attaches to a cache. Without `options`, the engine is good for scan() alone. */
   static open(memory: Memory, options: AttachOptions | undefined): [Attachment, Engine] {
     if (options !== undefined) checkHasher(memory.settings.hasherProbe, options.hasher);
-    const attachment = seats.get(memory.id)?.attachment?.deref() ?? new Attachment(memory, options ?? {});
+    const attachment = attachmentOf(memory.id) ?? new Attachment(memory, options ?? {});
     return [attachment, attachment.enter(options ?? {})];
   }
 
@@ -112,6 +115,7 @@ export class Attachment {
     this.engine.close();
     forgotten.unregister(this);
     leave(engine.id);
+    this.link.release();
   }
 
   private enter(options: AttachOptions): Engine {

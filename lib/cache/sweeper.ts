@@ -2,6 +2,7 @@ import type { Shard } from '../shard/shard.js';
 import { isDue, sweep } from '../shard/sweep.js';
 import { EXPIRING } from './control.js';
 import type { Engine } from './engine.js';
+import { WeakLink } from './weak-link.js';
 
 const SLICE_MS = 2;
 /** The effort in one turn of a shard's lock. */
@@ -11,8 +12,8 @@ const PURGE_REST = 20;
 const MAX_TIMEOUT = 2 ** 31 - 1;
 
 /** A timer that keeps neither the process nor its target alive. */
-function startWeakTimer(target: WeakRef<Sweeper>, delay: number): NodeJS.Timeout {
-  return setTimeout(() => target.deref()?.slice(), Math.min(delay, MAX_TIMEOUT)).unref();
+function startWeakTimer({ ref }: WeakLink<Sweeper>, delay: number): NodeJS.Timeout {
+  return setTimeout(() => ref.deref()?.target?.slice(), Math.min(delay, MAX_TIMEOUT)).unref();
 }
 
 function sweepStep(shard: Shard): void {
@@ -26,7 +27,7 @@ function sweepStep(shard: Shard): void {
 export class Sweeper {
   private readonly engine: Engine;
   private readonly period: number;
-  private readonly self = new WeakRef(this);
+  private readonly self = WeakLink.to<Sweeper>(this);
   private timer: NodeJS.Timeout;
   /** The shard that this round has come to, and the time at which the round began. */
   private position = 0;
@@ -43,6 +44,7 @@ export class Sweeper {
 
   stop(): void {
     clearTimeout(this.timer);
+    this.self.release();
   }
 
   slice(): void {
