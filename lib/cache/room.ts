@@ -1,5 +1,5 @@
 import { Fifo } from '../policy/fifo.js';
-import type { Policy, Pressure } from '../policy/policy.js';
+import { MOVE_ALLOWANCE, type Policy, type Pressure } from '../policy/policy.js';
 import { TinyLfu } from '../policy/tinylfu.js';
 import { META, POLICY_BITS, sizeOf } from '../shard/entry.js';
 import { SWEEP_CREDIT } from '../shard/header.js';
@@ -26,6 +26,9 @@ const DEAD_RATIO_NEAR_CAP = 1 / 4;
 const COMPACTION_PACE = 8;
 /** The words that a write may compact beyond that, if it would otherwise evict. */
 const URGENT_COMPACTION = 256 * 1024;
+
+/** The words that the policy may move for each that a write appends. */
+const MOVE_PACE = 8;
 
 /** The effort of sweeping that a write pays for, and what it may spend beyond that if it would otherwise evict. */
 const SWEEP_PACE = 8;
@@ -83,6 +86,7 @@ export class Room implements Pressure {
     const { pages, table } = shard;
     let sweeping = URGENT_SWEEP;
     let compacting = URGENT_COMPACTION;
+    let moving = MOVE_ALLOWANCE + size * MOVE_PACE;
     for (;;) {
       const lacksPages = !pages.reserve(ring.pagesFor(size) + SPARE_PAGES);
       if (!lacksPages && this.entries() < table.capacity && !budget.wantsEviction(shard, cost)) return true;
@@ -95,7 +99,7 @@ export class Room implements Pressure {
       compacting -= compacted;
       if (compacted > 0) continue;
       if (!mayEvict) return false;
-      this.evict();
+      moving = this.evict(moving);
     }
   }
 
@@ -127,12 +131,13 @@ export class Room implements Pressure {
     this.policy.sketchGrew();
   }
 
-  /** Removes at least one entry. Leases go last: the result of a load whose lease is gone is not stored. */
-  evict(): void {
+  /** As Policy.evict. Leases go last: the result of a load whose lease is gone is not stored. */
+  evict(allowance: number): number {
     const { shard } = this;
-    if (shard.count > 0) this.policy.evict();
-    else if (shard.leases.count > 0) shard.evict(shard.leases.oldest());
+    if (shard.count > 0) return this.policy.evict(allowance);
+    if (shard.leases.count > 0) shard.evict(shard.leases.oldest());
     else throw new Error('bigcache: an empty shard has no room');
+    return allowance;
   }
 
   private entries(): number {

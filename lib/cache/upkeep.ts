@@ -1,6 +1,7 @@
 /** Work on all shards. It takes one lock at a time, each for a short while. */
 import { checkAmount } from '../arguments.js';
 import { BigCacheError } from '../errors.js';
+import { MOVE_ALLOWANCE } from '../policy/policy.js';
 import { RemoveReason } from '../shard/reason.js';
 import { clear } from '../shard/recovery.js';
 import type { Shard } from '../shard/shard.js';
@@ -15,12 +16,13 @@ const SHED_SHARE = 1 / 64;
 
 function shed(shard: Shard, store: Store): void {
   const floor = shard.cost * (1 - SHED_SHARE);
+  let moving = MOVE_ALLOWANCE;
   for (
     let left = BATCH;
     left > 0 && shard.count > 0 && shard.cost >= floor && store.budget.isPassed(shard, 0);
     left--
   ) {
-    store.rooms[shard.index]!.evict();
+    moving = store.rooms[shard.index]!.evict(moving);
   }
 }
 

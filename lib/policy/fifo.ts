@@ -3,9 +3,6 @@ import type { Ring } from '../shard/ring.js';
 import type { Shard } from '../shard/shard.js';
 import type { Policy } from './policy.js';
 
-/** The words that one eviction may move before it takes the entry that it has come to. */
-const MOVE_LIMIT = 256 * 1024;
-
 /** The entry that was written longest ago leaves. */
 export class Fifo implements Policy {
   private readonly shard: Shard;
@@ -30,15 +27,17 @@ export class Fifo implements Policy {
     return this.shard.main;
   }
 
-  evict(): void {
+  evict(allowance: number): number {
     const { shard } = this;
     const { main, pages } = shard;
     let entry = main.oldest();
+    let left = allowance;
     // An entry that was overwritten in place is not the oldest, although it lies there: it goes to the young end now.
-    for (let moved = 0; moved < MOVE_LIMIT && (pages.words[entry + META]! & REWRITTEN) !== 0; entry = main.oldest()) {
-      moved += sizeOf(pages, entry);
-      if (!shard.move(entry, main, 0)) return;
+    for (; left > 0 && (pages.words[entry + META]! & REWRITTEN) !== 0; entry = main.oldest()) {
+      left -= sizeOf(pages, entry);
+      if (!shard.move(entry, main, 0)) return left;
     }
     shard.evict(entry);
+    return left;
   }
 }

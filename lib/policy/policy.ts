@@ -1,5 +1,8 @@
 import type { Ring } from '../shard/ring.js';
 
+/** The words that a policy may move in one turn of the lock. A write adds to them in proportion to its size. */
+export const MOVE_ALLOWANCE = 256 * 1024;
+
 /** What a policy may ask about the room in its shard. */
 export interface Pressure {
   /** Whether an entry of this size in words and this cost would push another out. */
@@ -25,6 +28,9 @@ export interface Policy {
   sketchGrew(): void;
   /** The ring for a new key, or undefined to refuse it. It may move entries, but evicts none. */
   admit(hash: number, size: number, cost: number): Ring | undefined;
-  /** Removes one entry or more, by Shard.evict or by a Shard.move that fails. The shard has at least one. */
-  evict(): void;
+  /**
+   * Removes one entry or more, by Shard.evict or by a Shard.move that fails. The shard has at least one.
+   * It starts no move once it has moved `allowance` words, and returns what is left of them.
+   */
+  evict(allowance: number): number;
 }

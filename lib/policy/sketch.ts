@@ -3,8 +3,8 @@ import { HASHES } from '../shard/table.js';
 import { BLOCK_SHIFT, BLOCK_WORDS, COUNTERS_PER_BLOCK, frequency, halve, isMarked, mark, tally } from './block.js';
 import { AGEING, BLOCKS, GHOST_BLOCKS } from './state.js';
 
-/** A block takes 64 bytes, so this makes 8 bytes an entry. */
-const ENTRIES_PER_BLOCK = 8;
+/** A block takes 64 bytes. That stays under 8 bytes an entry, even if a growing index pushes a few entries out. */
+const ENTRIES_PER_BLOCK = 8.5;
 /** Every counter is halved once in this many new keys for each entry held. */
 const AGEING_PERIOD = 8;
 /** A shard with fewer entries ages as if it had this many, so that its first writes do not wipe out its first reads. */

@@ -1,7 +1,7 @@
 import { HASH, META, POLICY_SHIFT, REWRITTEN, sizeOf } from '../shard/entry.js';
-import { VERSION } from '../shard/header.js';
 import type { Ring } from '../shard/ring.js';
 import { ALIVE, type Shard } from '../shard/shard.js';
+import { HASHES } from '../shard/table.js';
 import { Balance } from './balance.js';
 import * as block from './block.js';
 import { type Ghost, MAIN_GHOST, MAX_FREQUENCY, WINDOW_GHOST } from './block.js';
@@ -11,9 +11,8 @@ import { Sketch } from './sketch.js';
 /** The entry was in use on its last lap of the main ring, which earns it one idle lap. */
 const SPARE_LAP = 1 << POLICY_SHIFT;
 
-/** The entries that one eviction may move, and the words that one write may, before they make do with what is next. */
+/** The entries that one eviction may move before it makes do with those that it has come to. */
 const MOVES_PER_EVICTION = 8;
-const WORDS_PER_WRITE = 256 * 1024;
 
 /** A candidate that was used in the window is credited with these reads, times the window's share of the shard. */
 const RECENCY_CREDIT = 16;
@@ -24,10 +23,10 @@ const MAX_WEIGHT_RATIO = 4;
 /** An entry pushes out several if it is this many times as heavy as the average one. */
 const SEVERAL = 2;
 /** How often a victim that has won goes to the young end, so that the next candidate meets another. */
-const ROTATION = 1 / 16;
+const ROTATION = 1 / 8;
 
-/** A number in [0, 1), from bits of a hash that choose neither its shard nor, but for the largest, its block. */
-const dieOf = (hash: number): number => ((hash >>> 10) & 0xff) / 0x100;
+/** A number in [0, 1) that has nothing to do with a key's shard or block. */
+const dieOf = (hash: number): number => (Math.imul(hash, 0x2c1b3c6d) >>> 0) / HASHES;
 
 /**
  * Keeps what is used. A new key enters the window, a FIFO queue. The window's oldest entry, the candidate, may then
@@ -41,10 +40,9 @@ export class TinyLfu implements Policy {
   private readonly pressure: Pressure;
   private readonly sketch: Sketch;
   private readonly balance: Balance;
-  /** What the eviction and the write in progress may still move, and the shard's version during that write. */
+  /** The entries and the words that the eviction in progress may still move. */
   private movesLeft = 0;
   private wordsLeft = 0;
-  private version = -1;
 
   /** `counters` is this shard's share of numCounters, or 0. */
   constructor(shard: Shard, pressure: Pressure, counters: number) {
@@ -87,23 +85,19 @@ export class TinyLfu implements Policy {
     return large && this.pressure.isFull(size, cost) ? this.admitLarge(hash, weight) : ring;
   }
 
-  evict(): void {
+  evict(allowance: number): number {
     const { shard, sketch, balance } = this;
-    const { main, window } = shard;
     if (!sketch.exists) {
-      shard.evict(main.oldest());
-      return;
+      shard.evict(shard.main.oldest());
+      return allowance;
     }
-    this.allowMoves();
+    this.movesLeft = MOVES_PER_EVICTION;
+    this.wordsLeft = allowance;
     sketch.settle();
     balance.measure();
     balance.noteFull();
-    if (!this.fillMain() || !this.passUsed()) return;
-    const victim = main.oldest();
-    const candidate = window.oldest();
-    if (victim === 0) this.dismiss(candidate, WINDOW_GHOST);
-    else if (candidate === 0 || -balance.mainRoom > balance.weightOf(victim)) this.dismiss(victim, MAIN_GHOST);
-    else this.duel(candidate, victim);
+    if (this.fillMain() && this.passUsed()) this.choose(shard.window.oldest(), shard.main.oldest());
+    return this.wordsLeft;
   }
 
   /** An entry too large for the window cannot wait there. It would push out several, so it has to be worth it now. */
@@ -137,6 +131,16 @@ export class TinyLfu implements Policy {
       if (!this.move(entry, used ? SPARE_LAP : 0)) return false;
     }
     return true;
+  }
+
+  /** Evicts the window's oldest entry or the main ring's. Either may be 0. */
+  private choose(candidate: number, victim: number): void {
+    const { balance } = this;
+    if (victim === 0) this.dismiss(candidate, WINDOW_GHOST);
+    else if (candidate === 0) this.dismiss(victim, MAIN_GHOST);
+    // A main ring that holds too much gives up its victim, unless the moves ran out before an unused one was found.
+    else if (this.mayMove() && -balance.mainRoom > balance.weightOf(victim)) this.dismiss(victim, MAIN_GHOST);
+    else this.duel(candidate, victim);
   }
 
   private duel(candidate: number, victim: number): void {
@@ -194,13 +198,6 @@ export class TinyLfu implements Policy {
     const { words } = this.shard.pages;
     const votes = block.takeMiss(words, grave, WINDOW_GHOST) - block.takeMiss(words, grave, MAIN_GHOST);
     if (votes !== 0) this.balance.shift(votes);
-  }
-
-  private allowMoves(): void {
-    const version = this.shard.header[VERSION]!;
-    if (version !== this.version) this.wordsLeft = WORDS_PER_WRITE;
-    this.version = version;
-    this.movesLeft = MOVES_PER_EVICTION;
   }
 
   private mayMove(): boolean {
