@@ -19,6 +19,7 @@ const REQUESTS = 2 ** 21;
 const FILL_TURNS = 10;
 const FULL_TURN_MS = 200;
 const QUICK_TURN_MS = 50;
+const WARM_UP_MS = 200;
 
 let goDriver: Promise<string> | undefined;
 
@@ -106,11 +107,10 @@ export class Race<Name extends string> {
   /** The median nanoseconds a call of an operation, after a round that warms the compilers up. */
   async time(operation: Operation, takesPart?: Filter<Name>): Promise<Figures<Name>> {
     const milliseconds = this.#context.full ? FULL_TURN_MS : QUICK_TURN_MS;
-    const trials = Object.fromEntries(
-      this.#entrants(takesPart).map(([name, contender]) => [name, () => contender.time(operation, milliseconds)]),
-    ) as Record<Name, () => Promise<number>>;
-    await interleave(1, trials);
-    return interleave(this.#context.repeats, trials);
+    const entrants = this.#entrants(takesPart);
+    for (const [, contender] of entrants) await contender.time(operation, WARM_UP_MS);
+    const trials = entrants.map(([name, contender]) => [name, () => contender.time(operation, milliseconds)]);
+    return interleave<Name>(this.#context.repeats, Object.fromEntries(trials));
   }
 
   #entrants(takesPart: Filter<Name> = () => true): [Name, Contender][] {
