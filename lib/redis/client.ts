@@ -3,6 +3,7 @@
 import { BigCacheError } from '../errors.js';
 import { Unreachable } from './failures.js';
 import { splitAddress } from './slots.js';
+import { Watchdog } from './watchdog.js';
 
 /** What `createClient` or `createCluster` of node-redis 6 returns, with any modules, RESP version and type mapping. */
 export interface RedisClientLike {
@@ -83,14 +84,14 @@ function addressOf({ socket }: ClientOptions): string {
 
 /** The database that the client is on now: its options do not show a later `select()`. */
 async function databaseOf(client: NodeClient, timeout: number): Promise<number> {
-  let timer: NodeJS.Timeout | undefined;
+  let watchdog: Watchdog | undefined;
   const silence = new Promise<never>((_, reject) => {
     const what = `did not answer the given client within ${timeout} ms`;
-    timer = setTimeout(() => reject(new Unreachable(addressOf(client.options), what, true)), timeout);
+    watchdog = new Watchdog(timeout, () => reject(new Unreachable(addressOf(client.options), what, true)));
   });
   // A client that may not ask, by its ACL or because it is subscribed, is taken to be where its options put it.
   const info = client.sendCommand(['CLIENT', 'INFO'], { typeMapping: {} }).then(String, () => '');
-  const answer = await Promise.race([info, silence]).finally(() => clearTimeout(timer));
+  const answer = await Promise.race([info, silence]).finally(() => watchdog?.stop());
   return Number(/ db=(\d+)/.exec(answer)?.[1] ?? client.options.database ?? 0);
 }
 

@@ -1,8 +1,6 @@
 import type { Command, Deployment, NodeClient } from './client.js';
 import { Refusal, Unreachable } from './failures.js';
-
-/** The timeout is counted in ticks, so that a spell in which this thread was blocked uses up only one of them. */
-const TICKS_IN_TIMEOUT = 4;
+import { Watchdog } from './watchdog.js';
 
 /** What a connection is for. */
 export interface Purpose {
@@ -29,8 +27,7 @@ export class Connection {
   readonly #purpose: Purpose;
   readonly #socketLife = new AbortController();
   readonly #waits = new Set<(reason: Error) => void>();
-  #watchdog: NodeJS.Timeout | undefined;
-  #silentTicks = 0;
+  #watchdog: Watchdog | undefined;
   #ended: Error | undefined;
 
   constructor(deployment: Deployment, address: string, timeout: number, purpose: Purpose) {
@@ -66,7 +63,7 @@ export class Connection {
   end(reason: Error): void {
     if (this.#ended) return;
     this.#ended = reason;
-    clearInterval(this.#watchdog);
+    this.#watchdog?.stop();
     for (const reject of this.#waits) reject(reason);
     this.#client.destroy();
     // node-redis cannot reach a socket that is still connecting.
@@ -78,20 +75,19 @@ export class Connection {
     if (this.#ended) return Promise.reject(this.#ended);
     return new Promise((resolve, reject) => {
       const reply = ask();
-      if (this.#waits.size === 0) this.#watchdog = setInterval(() => this.#tick(), this.#timeout / TICKS_IN_TIMEOUT);
+      if (this.#waits.size === 0) this.#watchdog = new Watchdog(this.#timeout, () => this.#giveUp());
       this.#waits.add(reject);
       // A socket's failure has ended the connection before its commands are rejected, so this error is a reply.
       const refuse = (error: Error): void => reject(new Refusal(this.address, error));
       reply.then(resolve, refuse).then(() => {
-        this.#silentTicks = 0;
+        this.#watchdog?.feed();
         this.#waits.delete(reject);
-        if (this.#waits.size === 0) clearInterval(this.#watchdog);
+        if (this.#waits.size === 0) this.#watchdog?.stop();
       });
     });
   }
 
-  #tick(): void {
-    if (++this.#silentTicks < TICKS_IN_TIMEOUT) return;
+  #giveUp(): void {
     this.end(new Unreachable(this.address, `did not answer within the timeout of ${this.#timeout} ms`, true));
   }
 }

@@ -50,5 +50,6 @@ export async function startChurn(redis) {
   }
 
   await recovered();
+  await members[0].call('doze', 2 * LIMITS.maxStaleness);
   return { name: fleet.prefix + KEYS[0], recovered, outlastBound, verify };
 }

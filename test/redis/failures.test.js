@@ -125,11 +125,14 @@ describe.runIf(needs('redis-server'))('failures', () => {
   });
 
   test('time in which the caller’s thread was blocked is not held against Redis', async () => {
-    const tier = await new Fleet(await ownServer(), { timeout: 400 }).tier();
-    const writing = tier.set('k', 'v');
-    await new Promise(process.nextTick);
-    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 600);
-    await writing;
+    const blockedDuring = async (call) => {
+      await new Promise(process.nextTick);
+      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 900);
+      return call;
+    };
+    const fleet = new Fleet(await ownServer(), { timeout: 800 });
+    const tier = await blockedDuring(fleet.tier({ client: await fleet.client() }));
+    await blockedDuring(tier.set('k', 'v'));
     expect(await text(tier.get('k'))).toBe('v');
   });
 

@@ -44,6 +44,12 @@ const actions = {
     Atomics.wait(gate, 1, 0);
   },
 
+  /** Hears nothing for this long, then reads before the event loop can turn. */
+  doze(milliseconds) {
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, milliseconds);
+    return churning.readAll();
+  },
+
   getAndBlock(key, gate) {
     tier.get(key);
     // Later microtasks, so that the read has begun; no turn of the event loop, so that it cannot end.
@@ -67,16 +73,19 @@ const actions = {
         await sleep(10);
       }
     };
-    const read = async (key) => {
-      while (log.on) {
-        await timed(async (at) => {
-          const value = await tier.get(key);
-          if (value !== undefined) log.reads.push({ key, version: Number(value), at });
-        });
-        await sleep(2);
-      }
+    const read = (key) =>
+      timed(async (at) => {
+        const value = await tier.get(key);
+        if (value !== undefined) log.reads.push({ key, version: Number(value), at });
+      });
+    const keepReading = async (key) => {
+      for (; log.on; await sleep(2)) await read(key);
     };
-    churning = { log, done: Promise.all([write(), ...all.map(read)]) };
+    churning = {
+      log,
+      readAll: () => Promise.all(all.map(read)),
+      done: Promise.all([write(), ...all.map(keepReading)]),
+    };
   },
 
   /** Whether a write, and a read of each key, have succeeded since `time`. */
