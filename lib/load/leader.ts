@@ -16,6 +16,7 @@ import { Loaded, type LoadedTerms } from './request.js';
 
 /** Followers that have not said for this long that they wait are taken to be dead. */
 const FOLLOWER_SILENCE_MS = 5000;
+const RELEASE_RETRY_MS = 100;
 
 const isNoRoom = (error: unknown): boolean =>
   error instanceof BigCacheError && (error.code === 'ERR_ENTRY_TOO_BIG' || error.code === 'ERR_OUT_OF_MEMORY');
@@ -126,24 +127,42 @@ export class Leader extends Flight {
   }
 
   private finish(outcome: Outcome): void {
-    const report = (error: unknown): void =>
-      this.call.engine.logger.error('bigcache: a load did not end cleanly', error);
     try {
       this.release(false);
     } catch (error) {
-      // The lease stays, until a caller in this thread finds it without a flight or another finds this thread silent.
-      report(error);
+      this.report(error);
+      this.releaseLater();
     }
-    if (this.hasFollowers && !this.isOver) {
-      const channel = new BroadcastChannel(this.channelName);
-      try {
-        channel.postMessage(pack(outcome));
-      } catch (error) {
-        report(error);
-        channel.postMessage(RETRY);
-      }
-      channel.close();
-    }
+    if (!this.isOver) this.tellFollowers(outcome);
     this.end(outcome);
+  }
+
+  /** While the lease stays, other threads join it, and they wait for as long as this thread is heard from. */
+  private releaseLater(): void {
+    const retry = (): void => {
+      try {
+        this.release(false);
+        this.tellFollowers(RETRY);
+      } catch {
+        if (!this.call.engine.isClosed) this.releaseLater();
+      }
+    };
+    setTimeout(retry, RELEASE_RETRY_MS).unref();
+  }
+
+  private tellFollowers(outcome: Outcome): void {
+    if (!this.hasFollowers) return;
+    const channel = new BroadcastChannel(this.channelName);
+    try {
+      channel.postMessage(pack(outcome));
+    } catch (error) {
+      this.report(error);
+      channel.postMessage(RETRY);
+    }
+    channel.close();
+  }
+
+  private report(error: unknown): void {
+    this.call.engine.logger.error('bigcache: a load did not end cleanly', error);
   }
 }
