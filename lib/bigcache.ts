@@ -209,7 +209,8 @@ export class BigCache implements Iterable<[string, Buffer]> {
 
   /** The cost budget less what the entries take of it. */
   remainingCost(): number {
-    return Math.max(0, this.maxCost() - figures.sumOverShards(this.#engine, (shard) => shard.cost));
+    const max = this.maxCost();
+    return max === Infinity ? max : Math.max(0, max - figures.sumOverShards(this.#engine, (shard) => shard.cost));
   }
 
   /** Sets the cost budget for all threads. A lower one evicts before this returns. */

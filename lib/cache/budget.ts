@@ -5,6 +5,7 @@ import { type Control, MAX_COST } from './control.js';
 const TOLERANCE = 1e-12;
 /** A shard that holds more than this much of its even share makes room itself; a leaner one leaves that to the fattest. */
 const OWN_SHARE = 0.9;
+const NO_SHARD = -1;
 
 /**
  * The one cost budget of all shards. Each publishes its cost at the end of a write, so a writer adds them up without
@@ -41,7 +42,7 @@ export class Budget {
 
   /** Whether the budget is passed if the locked shard takes on this much more. */
   isPassed(shard: Shard, more: number): boolean {
-    return this.limited && this.total() - this.costs[shard.index]! + shard.cost + more > this.ceiling;
+    return this.limited && this.total(shard.index, shard.cost) + more > this.ceiling;
   }
 
   /** Whether the locked shard should evict before it takes on this much more. */
@@ -53,7 +54,7 @@ export class Budget {
   /** If the budget is passed: the index of the shard that holds the most, other than `spared`. Otherwise -1. */
   fattest(spared: number): number {
     const { costs } = this;
-    if (this.total() <= this.ceiling) return -1;
+    if (this.total(NO_SHARD, 0) <= this.ceiling) return -1;
     let fattest = -1;
     for (let i = 0, most = 0; i < costs.length; i++) {
       if (i === spared || costs[i]! <= most) continue;
@@ -67,10 +68,14 @@ export class Budget {
     return this.max * (1 + TOLERANCE);
   }
 
-  private total(): number {
+  /**
+   * The sum of all shards, with `cost` in place of what shard `index` has published. It is always added up in one way:
+   * if fattest() and isPassed() could disagree, a shard would be asked forever to evict, and never do so.
+   */
+  private total(index: number, cost: number): number {
     const { costs } = this;
     let sum = 0;
-    for (let i = 0; i < costs.length; i++) sum += costs[i]!;
+    for (let i = 0; i < costs.length; i++) sum += i === index ? cost : costs[i]!;
     return sum;
   }
 }
