@@ -26,8 +26,8 @@ function closeEnds(): void {
   ends.clear();
 }
 
-/** Posts to the listener. A shard's lock must be held, and the edition read under it. */
-export function send(cacheId: string, edition: number, message: Message): void {
+/** This thread's end, for one post. A shard's lock must be held from reading the edition until that post is made. */
+export function writersEnd(cacheId: string, edition: number): BroadcastChannel {
   let end = ends.get(cacheId);
   if (end !== undefined) while (take(end.channel) !== undefined);
   if (end?.edition !== edition) {
@@ -37,7 +37,7 @@ export function send(cacheId: string, edition: number, message: Message): void {
     ends.set(cacheId, end);
     before?.channel.close();
   }
-  end.channel.postMessage(message);
+  return end.channel;
 }
 
 /** The listener's end. */

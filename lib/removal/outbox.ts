@@ -15,7 +15,7 @@ import { sleep } from '../shard/lock.js';
 import type { RemoveReason } from '../shard/reason.js';
 import type { Shard } from '../shard/shard.js';
 import type { Roster } from '../threads/roster.js';
-import { send } from './channel.js';
+import { writersEnd } from './channel.js';
 import { countRecords, type Message, recordSize, type Spill, weightOf, writeRecord } from './records.js';
 
 /** Beyond this many KiB of undelivered removals, a writer pauses after each post. It never waits for the listener. */
@@ -136,8 +136,11 @@ export class Outbox {
       this.unchecked = 0;
       if (!this.isListening()) return;
     }
-    Atomics.add(this.control.words, BACKLOG, weight);
+    const { words } = this.control;
+    const channel = writersEnd(this.cacheId, Atomics.load(words, EDITION));
     this.posted = true;
-    send(this.cacheId, Atomics.load(this.control.words, EDITION), message);
+    // Right before the post: what a thread that dies in between has added stays in the backlog.
+    Atomics.add(words, BACKLOG, weight);
+    channel.postMessage(message);
   }
 }
