@@ -32,15 +32,24 @@ const EDITION_WEIGHT = 8 * 1024;
 /** Listeners that other threads rely on, and that must not be collected even if their own thread has forgotten them. */
 const pinned = new Set<Listener>();
 
+/**
+ * What the weak references point to. A WeakRef keeps its target until the running job ends, so a loop that makes and
+ * closes caches would otherwise hold the memory of them all.
+ */
+interface Link {
+  listener: Listener | undefined;
+}
+
 /** Sets up the channel, the bell and the patrol, all holding the listener weakly. */
-function connect(listener: WeakRef<Listener>, cacheId: string, words: Int32Array): [Inbox, disconnect: () => void] {
+function connect(link: WeakRef<Link>, cacheId: string, words: Int32Array): [Inbox, disconnect: () => void] {
+  const listener = (): Listener | undefined => link.deref()?.listener;
   let connected = true;
-  const inbox = new Inbox(cacheId, (message) => listener.deref()?.hear(message));
-  const patrol = setInterval(() => listener.deref()?.patrol(), PATROL_MS).unref();
+  const inbox = new Inbox(cacheId, (message) => listener()?.hear(message));
+  const patrol = setInterval(() => listener()?.patrol(), PATROL_MS).unref();
   const answer = (): void => {
     if (!connected) return;
-    listener.deref()?.collect();
-    if (listener.deref() !== undefined) awaitBell();
+    listener()?.collect();
+    if (listener() !== undefined) awaitBell();
   };
   const awaitBell = (): void => {
     const wait = Atomics.waitAsync(words, BELL, 0);
@@ -68,6 +77,7 @@ export class Listener {
   private readonly callbacks: Config;
   private readonly log: Log;
   private readonly inbox: Inbox;
+  private readonly link: Link = { listener: this };
   /** By shard: the serial number of the next removal to come. */
   private readonly expected: Float64Array;
   private undelivered: Removal[] = [];
@@ -82,7 +92,7 @@ export class Listener {
     this.callbacks = callbacks;
     this.log = log;
     this.expected = new Float64Array(store.shards.length);
-    [this.inbox, this.disconnect] = connect(new WeakRef(this), store.memory.id, words);
+    [this.inbox, this.disconnect] = connect(new WeakRef(this.link), store.memory.id, words);
     words[LISTENER_GENERATION] = store.owners.generation;
     words[LISTENER_SEAT] = store.owners.id;
   }
@@ -158,6 +168,7 @@ export class Listener {
   close(): void {
     this.collect();
     this.store.listener = undefined;
+    this.link.listener = undefined;
     this.disconnect();
     pinned.delete(this);
   }

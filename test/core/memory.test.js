@@ -27,6 +27,21 @@ test('500 small caches are made and closed, and their memory is let go', () => {
   expect(kept).toBe(0);
 });
 
+test('a closed cache can be collected before the running job ends', () => {
+  const growth = measured(({ BigCache }) => {
+    const value = Buffer.alloc(8 * 2 ** 20, 1);
+    const before = process.memoryUsage.rss();
+    for (let made = 0; made < 16; made++) {
+      const cache = BigCache.create({ shards: 1, onRemove() {} });
+      cache.set('key', value);
+      cache.close();
+      gc();
+    }
+    console.log(process.memoryUsage.rss() - before);
+  });
+  expect(growth).toBeLessThan(64 * MiB);
+});
+
 test('an abandoned cache is collected, sweep and listener included', () => {
   const isCollected = measured(async ({ BigCache }) => {
     const abandon = () => {
