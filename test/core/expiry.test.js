@@ -171,6 +171,15 @@ describe('the sweep', () => {
     other.close();
   });
 
+  test('spares an entry in its last millisecond', async () => {
+    const { cache, time } = openObserved({ cleanWindow: 1, shards: 1 });
+    cache.set('due', 'value', { ttl: 10 });
+    cache.set('key', 'value', { ttl: 11 });
+    time.now += 10;
+    await eventually(() => expect(cache.len()).toBeLessThan(2));
+    expect(cache.has('key')).toBe(true);
+  });
+
   test('follows a clock that jumps 20 years ahead and back', async () => {
     const { cache, time } = openObserved({ cleanWindow: 1, lifeWindow: 100 });
     for (const id of range(1000)) cache.set(`key${id}`, 'value');

@@ -1,0 +1,128 @@
+import { BigCache } from 'bigcache';
+import { describe, expect, test } from 'vitest';
+import { failure, open, range } from '../support/caches.js';
+import { blockUntil, raise } from '../support/flags.js';
+import { startThread } from '../support/threads.js';
+
+const [HOLDING, RELEASE, RELEASED] = [0, 1, 2];
+
+/** Takes the shard's lock for writing, and keeps it for `milliseconds` or until RELEASE is raised. */
+function holdLock({ cache, flags, raise, shardOf }, milliseconds) {
+  shardOf(cache).write(() => {
+    raise(flags, 0);
+    Atomics.wait(flags, 1, 0, milliseconds);
+    raise(flags, 2);
+  });
+}
+
+/** Leaves a thread as on a system without /proc. */
+function hideProc() {
+  process.getBuiltinModule('node:fs').readlinkSync = () => {
+    throw new Error('no /proc here');
+  };
+}
+
+const WAYS = [
+  ['its descriptor', 2, hideProc],
+  ...(process.platform === 'linux' ? [['its entry in /proc', 1, () => {}]] : []),
+];
+
+describe.each(WAYS)('a thread that is known by %s', (_, kind, prepare) => {
+  async function startHolder(cache, milliseconds) {
+    const thread = await startThread(cache);
+    await thread.run(prepare);
+    const token = await thread.run(async ({ inside }) => (await inside('threads/liveness.js')).ownToken());
+    expect(token.kind).toBe(kind);
+    thread.run(holdLock, milliseconds);
+    blockUntil(thread.flags, HOLDING);
+    return thread;
+  }
+
+  test.each(['set', 'get', 'len'])('keeps its lock from a %s for as long as it lives', async (member) => {
+    const cache = open({ shards: 1 });
+    cache.set('key', 'value');
+    const { flags } = await startHolder(cache, 250);
+    cache[member]('key', 'other');
+    expect([flags[RELEASED], cache.stats().recoveries]).toEqual([1, 0]);
+  });
+
+  test.each(['set', 'get'])('loses it to a blocked %s when it is terminated', async (member) => {
+    const cache = open({ shards: 1 });
+    cache.set('key', 'value');
+    const { worker, flags } = await startHolder(cache);
+    worker.terminate();
+    expect(cache[member]('key', 'value')).toBeTruthy();
+    expect([flags[RELEASED], cache.getString('key')]).toEqual([0, 'value']);
+    expect(cache.stats()).toMatchObject({ recoveries: 1, entriesLost: 0 });
+  });
+
+  test('is not mistaken for the thread that takes its seat and its descriptor', async () => {
+    const cache = open({ shards: 1 });
+    await (await startHolder(cache)).worker.terminate();
+    const successor = await startThread(cache);
+    await successor.run(prepare);
+    await successor.run(({ cache }) => cache.maxCost());
+    expect(cache.set('key', 'value')).toBe(true);
+    expect(cache.stats().recoveries).toBe(1);
+  });
+
+  test('is known to have ended, though another has what it had', async () => {
+    const { hasEnded } = await import('../../dist/lib/threads/liveness.js');
+    const tokens = [];
+    for (const _ of range(2)) {
+      const thread = await startThread();
+      await thread.run(prepare);
+      tokens.push(await thread.run(async ({ inside }) => (await inside('threads/liveness.js')).ownToken()));
+      if (tokens.length === 1) await thread.worker.terminate();
+    }
+    expect([hasEnded({ ...tokens[0], id: tokens[1].id, mark: tokens[0].mark - 1 }), hasEnded(tokens[1])]).toEqual([
+      true,
+      false,
+    ]);
+    expect(hasEnded(tokens[0])).toBe(true);
+  });
+});
+
+test('a held lock stops no other shard', async () => {
+  const cache = open({ shards: 2 });
+  for (const id of range(100)) cache.set(`key${id}`, 'value');
+  const inLastShard = [...cache.keys()].at(-1);
+  const thread = await startThread(cache);
+  thread.run(holdLock, 30_000);
+  blockUntil(thread.flags, HOLDING);
+  expect([cache.set(inLastShard, 'other'), thread.flags[RELEASED]]).toEqual([true, 0]);
+  raise(thread.flags, RELEASE);
+});
+
+test('a call that node:vm cuts short leaves its own thread and the others able to go on', async () => {
+  const cache = open({ shards: 1 });
+  cache.set('key', 'value');
+  const thread = await startThread(cache);
+  const result = await thread.run(({ cache, shardOf }) => {
+    const work = () =>
+      shardOf(cache).write(() => {
+        for (;;);
+      });
+    try {
+      process.getBuiltinModule('node:vm').runInNewContext('work()', { work }, { timeout: 200 });
+    } catch (error) {
+      return [error.code, cache.getString('key')];
+    }
+  });
+  expect([...result, cache.set('key', 'other')]).toEqual(['ERR_SCRIPT_EXECUTION_TIMEOUT', 'value', true]);
+});
+
+test('attaching and closing without end uses up no seats, and a full roster is a clear error', async () => {
+  const { Roster } = await import('../../dist/lib/threads/roster.js');
+  const { engineOf } = await import('../../dist/lib/internal.js');
+  const cache = open({ hardMaxCacheSize: 0.25 });
+  const thread = await startThread(cache);
+  const attachOften = ({ BigCache, handle }) => {
+    for (let count = 0; count < 200; count++) BigCache.attach(handle).close();
+  };
+  await thread.run(attachOften);
+  const { control } = engineOf(cache).store;
+  expect(() => range(2000).map(() => new Roster(control.seats, control.headers))).toThrow(/threads/);
+  await expect(thread.run(attachOften)).rejects.toEqual(failure('ERR_TOO_MANY_THREADS'));
+  BigCache.attach(cache.handle).close();
+});

@@ -1,0 +1,147 @@
+import { describe, expect, test, vi } from 'vitest';
+import { seeded } from '../../build/scripts/soak/random.js';
+import { keyOf, record, versionOf } from '../../build/scripts/soak/values.js';
+import { VALUE_LENGTH } from '../../dist/lib/shard/entry.js';
+import { LOCK } from '../../dist/lib/shard/header.js';
+import { WRITING } from '../../dist/lib/shard/lock.js';
+import { MiB, open, range } from '../support/caches.js';
+import { blockUntil, raise } from '../support/flags.js';
+import { duringNextLookup, shardOf } from '../support/insides.js';
+import { startThread } from '../support/threads.js';
+
+const target = Buffer.alloc(100_000);
+const READS = Object.entries({
+  get: (cache, key) => cache.get(key),
+  getWithInfo: (cache, key) => cache.getWithInfo(key)?.value,
+  getString: (cache, key, text = cache.getString(key)) => text && Buffer.from(text),
+  getInto: (cache, key, length = cache.getInto(key, target)) => (length < 0 ? undefined : target.subarray(0, length)),
+});
+
+/** After a shard has grown, a thread's next read takes the lock to remake its views. This does so beforehand. */
+const refreshViews = (cache) => cache.stats();
+
+/** Counts as a write for a reader that checks, as the lock's release does. */
+const markWritten = (shard) => Atomics.add(shard.header, LOCK, 2 * WRITING);
+
+describe.each(READS)('%s', (_, read) => {
+  /** Reads 'key' while another thread runs `writes` between the lookup and the copy. */
+  async function readAcross(writes) {
+    const cache = open({ shards: 1, hardMaxCacheSize: 0.125 });
+    cache.set('key', 'mine');
+    refreshViews(cache);
+    const thread = await startThread(cache);
+    const writing = thread.run(({ cache, flags, raise, blockUntil }, writes) => {
+      blockUntil(flags, 0);
+      cache.reset();
+      for (let count = 1; count < writes; count++) cache.set('foe', 'hers');
+      raise(flags, 1);
+    }, writes);
+    duringNextLookup(cache, () => {
+      raise(thread.flags, 0);
+      blockUntil(thread.flags, 1);
+    });
+    const value = read(cache, 'key');
+    await writing;
+    return value?.toString();
+  }
+
+  test('does not return the bytes that took the place of its entry', async () => {
+    expect(await readAcross(2)).toBeUndefined();
+  });
+
+  test('nor after as many writes as bring the sequence number round', async () => {
+    expect(await readAcross(2 ** 32 / (2 * WRITING))).toBeUndefined();
+  });
+
+  test('waits for a write that is half done', async () => {
+    const cache = open({ shards: 1 });
+    cache.set('key', 'old old old');
+    refreshViews(cache);
+    const thread = await startThread(cache);
+    thread.run(({ cache, flags, raise, shardOf }) => {
+      shardOf(cache).write(({ pages }) => {
+        const bytes = Buffer.from(pages.buffer, 0, pages.bytes.length);
+        const start = bytes.indexOf('old old old');
+        bytes.write('new', start);
+        raise(flags, 0);
+        Atomics.wait(flags, 1, 0, 100);
+        bytes.write('new new new', start);
+      });
+    });
+    blockUntil(thread.flags, 0);
+    expect(read(cache, 'key').toString()).toBe('new new new');
+  });
+
+  test('allocates nothing by a length that a write has torn', () => {
+    const cache = open({ shards: 1 });
+    cache.set('key', 'value');
+    refreshViews(cache);
+    const shard = shardOf(cache);
+    const allocate = vi.spyOn(Buffer, 'allocUnsafeSlow');
+    duringNextLookup(cache, (entry) => {
+      shard.pages.words[entry + VALUE_LENGTH] = 64 * MiB;
+      markWritten(shard);
+      duringNextLookup(cache, () => {
+        shard.pages.words[entry + VALUE_LENGTH] = 5;
+      });
+    });
+    const value = read(cache, 'key');
+    const allocations = allocate.mock.calls.flat();
+    allocate.mockRestore();
+    expect([value.toString(), allocations]).toEqual(['value', []]);
+  });
+});
+
+test.each(['fifo', 'tinylfu'])('a read of scribbled bytes ends, throws nothing and is redone, under %s', (policy) => {
+  const cache = open({ policy, shards: 1, hardMaxCacheSize: 0.25, lifeWindow: 3_600_000 });
+  const random = seeded(5);
+  const sizeOf = (id) => [30, 300, 5000, 9000][id % 4];
+  for (const id of range(40)) cache.set(keyOf(id), record(id, 1, sizeOf(id)), id % 3 ? {} : { tags: ['a', 'bé'] });
+  cache.invalidateTags(['other']);
+  refreshViews(cache);
+  const shard = shardOf(cache);
+  const { words } = shard.pages;
+  const whole = words.slice();
+  const GARBAGE = [
+    () => random(2 ** 32),
+    () => random(words.length),
+    () => random(shard.pages.count),
+    () => whole[random(words.length)],
+    (word) => word ^ (1 << random(32)),
+    () => -1,
+  ];
+  // The first try of each read sees garbage, from its start or from its lookup on. The next sees the shard whole.
+  let scribbleFirst;
+  const { beginRead } = shard;
+  shard.beginRead = () => {
+    words.set(whole);
+    const hasBegun = beginRead.call(shard);
+    scribbleFirst?.();
+    scribbleFirst = undefined;
+    return hasBegun;
+  };
+  const { inspect } = shard;
+  shard.inspect = (...args) => {
+    words.set(whole);
+    return inspect.apply(shard, args);
+  };
+  for (const round of range(3000)) {
+    const garbage = GARBAGE[random(GARBAGE.length)];
+    const scribble = (entry = 0) => {
+      const [start, length] = [
+        [entry, 24],
+        [0, 256],
+        [0, words.length],
+      ][random(3)];
+      for (let count = Math.ceil(length / (1 + random(8))); count > 0; count--) {
+        const address = start + random(length);
+        words[address] = garbage(words[address]);
+      }
+      markWritten(shard);
+    };
+    if (round % 4 === 0) scribbleFirst = scribble;
+    else duringNextLookup(cache, scribble);
+    const id = random(40);
+    expect(versionOf(id, READS[random(READS.length)][1](cache, keyOf(id)))).toBe(1);
+  }
+});

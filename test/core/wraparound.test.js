@@ -1,0 +1,123 @@
+import { describe, expect, test } from 'vitest';
+import { idOf, keyOf, record, versionOf } from '../../build/scripts/soak/values.js';
+import { FLUSH_ASKED, FLUSH_SERVED } from '../../dist/lib/cache/control.js';
+import { engineOf } from '../../dist/lib/internal.js';
+import * as field from '../../dist/lib/shard/header.js';
+import { WRITING } from '../../dist/lib/shard/lock.js';
+import { HITS, MISSES } from '../../dist/lib/threads/roster.js';
+import { ALL_REASONS, expectBalancedBooks, MiB, open, openObserved, range } from '../support/caches.js';
+import { shardOf } from '../support/insides.js';
+import { startThread } from '../support/threads.js';
+
+describe.each([2 ** 31, 2 ** 32])('passing %d', (edge) => {
+  test("harms neither a lock's sequence number nor its version", async () => {
+    const cache = open({ shards: 1 });
+    const thread = await startThread(cache);
+    const { header } = shardOf(cache);
+    header[field.LOCK] = edge - 10 * WRITING;
+    header[field.VERSION] = edge - 5;
+    for (const id of range(20)) {
+      cache.set(keyOf(id), record(id, 1, 20_000));
+      const pass = ({ cache, keyOf, versionOf }, id) => [
+        versionOf(id, cache.get(keyOf(id))),
+        cache.delete(keyOf(id - 1)),
+      ];
+      expect(await thread.run(pass, id)).toEqual([1, id > 0]);
+      expect([cache.has(keyOf(id - 1)), cache.len()]).toEqual([false, 1]);
+    }
+    expect(cache.stats().recoveries).toBe(0);
+  });
+
+  test('leaves the counts exact', () => {
+    const cache = open({ shards: 1 });
+    const { totals } = shardOf(cache);
+    const { counters } = engineOf(cache).store.owners;
+    for (const total of [field.ADDED, field.REMOVED, field.DELETE_HITS]) totals[total] = edge - 5;
+    for (const counter of [HITS, MISSES]) counters[counter] = edge - 5;
+    for (const _ of range(10)) {
+      cache.set('key', 'value');
+      cache.get('key');
+      cache.delete('key');
+      cache.get('key');
+    }
+    const count = edge + 5;
+    expect(cache.stats()).toMatchObject({ hits: count, misses: count, keysAdded: count, delHits: count, ratio: 0.5 });
+    cache.resetStats();
+    cache.get('key');
+    expect(cache.stats()).toMatchObject({ hits: 0, misses: 1, keysAdded: 0 });
+  });
+
+  test('with the stamps of tags hides what was invalidated, and nothing else', () => {
+    const cache = open({ shards: 1 });
+    cache.set('lasting', 'value', { tags: ['lasting'] });
+    engineOf(cache).store.invalidations.shard.totals[field.LAST_STAMP] = edge - 5;
+    for (const id of range(10)) {
+      cache.set(`key${id}`, 'value', { tags: ['tag'] });
+      expect([...cache.keys()].sort()).toEqual([`key${id}`, 'lasting']);
+      cache.invalidateTags(['tag']);
+    }
+    while (engineOf(cache).store.invalidations.purge(1000));
+    expect([[...cache.keys()], cache.len()]).toEqual([['lasting'], 1]);
+  });
+
+  test('with the numbers of removals and flushes loses no report', async () => {
+    const { cache, removals } = openObserved({ shards: 1, clock: undefined });
+    const { control, listener } = engineOf(cache).store;
+    shardOf(cache).totals[field.OUTBOX_SERIAL] = listener.expected[0] = edge - 5;
+    control.words[FLUSH_ASKED] = control.words[FLUSH_SERVED] = edge - 5;
+    const thread = await startThread(cache);
+    for (const id of range(10)) {
+      await thread.run(({ cache }) => cache.set('key', 'value') && cache.delete('key') && cache.flush());
+      expect(removals).toHaveLength(id + 1);
+    }
+  });
+
+  test("with the cache's age keeps evicted lifetimes right", () => {
+    const { cache, time } = openObserved({ maxCost: 1 });
+    time.now += edge - 5;
+    cache.set('first', 'value');
+    time.now += 10;
+    cache.set('second', 'value');
+    expect(cache.stats().evictedLifetimes.sum).toBe(10);
+  });
+});
+
+test('entries past byte 2^31 and near byte 2^32 of a shard are written, moved, read and reported', async () => {
+  for (const edge of [2 ** 31, 2 ** 32 - 12 * MiB]) {
+    const heard = [];
+    const onRemove = (key, value) => heard.push(versionOf(idOf(key), value));
+    const cache = open({ shards: 1, hardMaxCacheSize: 4112, onRemove, onRemoveFilter: ALL_REASONS });
+    // Takes the pages below the edge out of use. Nothing touches them, so they cost no memory.
+    shardOf(cache).write(({ pages }) => {
+      const firstPage = (edge - MiB) / (4 * pages.size);
+      pages.reserve(firstPage + 400);
+      pages.freeAllBut(new Uint8Array(pages.count).fill(1, 0, firstPage));
+    });
+    const sizeOf = (id, version) => (id % 50 === 0 ? 70_000 : 30 + ((id * 37 + version * 8) % 3000));
+    const write = ({ cache, keyOf, record }, sizes, version) => {
+      // One byte in, so that the source is not aligned.
+      const shifted = (value) => Buffer.concat([Buffer.of(0), value]).subarray(1);
+      for (const [id, size] of sizes) cache.set(keyOf(id), shifted(record(id, version, size)), { tags: ['tag'] });
+    };
+    const thread = await startThread(cache);
+    for (const version of range(8)) {
+      const ids = range(1000).filter((id) => version === 0 || id % 3 !== 0);
+      await thread.run(
+        write,
+        ids.map((id) => [id, sizeOf(id, version)]),
+        version,
+      );
+    }
+    const target = Buffer.alloc(70_001).subarray(1);
+    for (const id of range(1000)) {
+      const values = [cache.get(keyOf(id)), target.subarray(0, cache.getInto(keyOf(id), target))];
+      for (const value of values) expect(versionOf(id, value)).toBe(id % 3 === 0 ? 0 : 7);
+    }
+    const { main, pages } = shardOf(cache);
+    expect(Math.min(main.head, main.tail) * 4).toBeGreaterThanOrEqual(edge - MiB);
+    expect(pages.bytes.subarray(edge, edge + MiB).some((byte) => byte !== 0)).toBe(true);
+    expect([...cache]).toHaveLength(1000);
+    await cache.flush();
+    expectBalancedBooks(cache, heard.length);
+  }
+});
