@@ -29,7 +29,7 @@ async function terminateWriters(blocked: boolean): Promise<void> {
     assert.ok(value === undefined || value.equals(Buffer.alloc(LARGE_VALUE_BYTES, value[0])));
     await ended;
   }
-  console.log(`${cache.stats().recoveries} of 10 writers died under the lock`);
+  assert.ok(cache.stats().recoveries > 0, 'No writer died under the lock, so the recovery was not tried');
 }
 
 /** The checks by name. */

@@ -14,9 +14,8 @@ for (const name of Object.keys(CHECKS)) {
   const options = { encoding: 'utf8', timeout: PATIENCE_MS, killSignal: 'SIGKILL' } as const;
   const { status, stdout, stderr, error } = spawnSync(program, [...flags, RUN_ONE, name], options);
   // A process that runs out of work in the middle of a check may exit with 0 too.
-  if (status === 0 && stdout.endsWith(PASSED)) {
-    const note = stdout.slice(0, -PASSED.length).trim();
-    console.log(`ok      ${name}${note && ` (${note})`}`);
+  if (status === 0 && stdout === PASSED) {
+    console.log(`ok      ${name}`);
   } else {
     console.log(`FAILED  ${name}\n${error?.message ?? `exit status ${status}`}\n${stdout ?? ''}${stderr ?? ''}`);
     process.exitCode = 1;
