@@ -41,6 +41,13 @@ describe('a reply', () => {
     expect(await get()).toEqual({ status: 'found', value: Buffer.from('hi'), ttl: Infinity });
   });
 
+  it('without a length ends with its connection', async () => {
+    const { get } = await scripted(({ socket }) =>
+      socket.end(Buffer.concat([Buffer.from('HTTP/1.0 200 OK\r\n\r\n'), HI])),
+    );
+    expect([String((await get()).value), String((await get()).value)]).toEqual(['hi', 'hi']);
+  });
+
   it('that ends early is no value, though its start is a whole message', async () => {
     const { get } = await scripted((request, response) => {
       response.writeHead(200, { 'content-length': 10 }).write(HI, () => request.socket.destroy());

@@ -1,6 +1,10 @@
 // A group in one process.
+import { mkdtemp, rm } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
 import { Group, HttpPool } from 'bigcache/group';
-import { afterEach, describe, expect, it, vi } from 'vitest';
+import { loadSnapshot, saveSnapshot } from 'bigcache/snapshot';
+import { afterEach, describe, expect, it, onTestFinished, vi } from 'vitest';
 import { makeCache, sourceValue } from './fixtures/members.js';
 import { AWKWARD_KEYS, deferred } from './fixtures/servers.js';
 
@@ -67,6 +71,12 @@ describe('a group', () => {
       }
     },
   );
+
+  it('is one of at least five that fit any cache', () => {
+    const cache = makeCache({ hardMaxCacheSize: 1 });
+    for (const name of 'abcdeabcde') makeGroup({ cache, name });
+    expect(() => makeGroup({ cache, name: 'f' })).toThrow(/raise hardMaxCacheSize/);
+  });
 
   it('is not known outside its cache and its pool', async () => {
     const [one, two] = [makeGroup(), makeGroup()];
@@ -201,6 +211,19 @@ describe('with a transport of its own', () => {
 
 describe('hot copies', () => {
   const value = Buffer.alloc(500);
+
+  it('stay out of a snapshot, from which main entries come back', async () => {
+    vi.spyOn(Math, 'random').mockReturnValue(0);
+    const folder = await mkdtemp(join(tmpdir(), 'bigcache-group-'));
+    onTestFinished(() => rm(folder, { recursive: true }));
+    const [before, after] = [1, 2].map(() => makeGroup({ peers: farPeer(found(value)).peers }));
+    await Promise.all([before.text('near'), before.text('far')]);
+    expect(before.cache.len()).toBe(2);
+    await saveSnapshot(before.cache, join(folder, 'snapshot'));
+    await loadSnapshot(after.cache, join(folder, 'snapshot'));
+    await Promise.all([after.text('near'), after.text('far')]);
+    expect(after.group.stats()).toMatchObject({ main: { hits: 1 }, hot: { hits: 0 }, localLoads: 0, peerLoads: 1 });
+  });
 
   it('are made of about one fetch in ten', async () => {
     let turn = 0;

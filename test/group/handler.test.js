@@ -1,5 +1,6 @@
 // A pool's handler, with a scripted group behind it.
 import { execFileSync } from 'node:child_process';
+import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import http from 'node:http';
 import { describe, expect, it, vi } from 'vitest';
@@ -152,8 +153,12 @@ describe('between two pools', () => {
     const pem = execFileSync('openssl', [...request.split(' '), '-addext', 'subjectAltName=IP:127.0.0.1'], {
       stdio: 'pipe',
     });
-    const { url } = await serve({}, { tls: { key: pem, cert: pem } });
-    expect((await (await peerFor(url, { tls: { ca: pem } })).get('g', 'key', {})).value).toEqual(value);
+    const { url, endpoint } = await serve({}, { tls: { key: pem, cert: pem } });
+    const peer = await peerFor(url, { tls: { ca: pem } });
+    const large = randomBytes(1_000_000);
+    endpoint.get.mockResolvedValueOnce({ status: 'found', value: large, ttl: Infinity });
+    const [first, second] = [await peer.get('g', 'key', {}), await peer.get('g', 'key', {})];
+    expect([first.value.equals(large), second.value]).toEqual([true, value]);
     await expect((await peerFor(url)).get('g', 'key', {})).rejects.toThrow(/self-signed/);
   });
 });

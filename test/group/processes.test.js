@@ -1,4 +1,6 @@
 // Fleets of real processes, some of which run golang/groupcache.
+import { execFile } from 'node:child_process';
+import { promisify } from 'node:util';
 import { describe, expect, it, onTestFinished } from 'vitest';
 import { askMixedFleet, killOnePeer } from '../../build/bench/parts/group/fleet.js';
 import { GoMember } from '../../build/bench/parts/group/go-member.js';
@@ -80,6 +82,20 @@ describe.runIf(needs('go', '/usr/share/gocode/src/github.com/golang/groupcache')
     await expect(node.group.set(key, 'new')).rejects.toMatchObject({ code: 'ERR_PEER_WRITE', failures });
     await expect(node.group.remove(key)).rejects.toMatchObject({ code: 'ERR_PEER_WRITE', failures });
   });
+});
+
+it('a fetch keeps a process alive, and its idle connection does not', async () => {
+  const owner = await startMember({ source });
+  owner.server.keepAliveTimeout = 0;
+  const program = `
+    import { BigCache } from 'bigcache';
+    import { Group, HttpPool } from 'bigcache/group';
+    const peers = new HttpPool('http://asker.invalid', { secret: '${SECRET}', timeout: 30_000 });
+    peers.setPeers(['${owner.url}']);
+    const group = new Group({ name: 'things', cache: BigCache.create(), peers, load: () => 'local' });
+    console.log(String(await group.get('a')), String(await group.get('b')));`;
+  const { stdout } = await promisify(execFile)(process.execPath, ['--input-type=module', '--eval', program]);
+  expect([stdout, owner.connections]).toEqual(['value of a value of b\n', 1]);
 });
 
 it('no get fails when one of three processes is killed under load', async () => {

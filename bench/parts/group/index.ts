@@ -5,6 +5,9 @@ import { askMixedFleet, killOnePeer } from './fleet.js';
 
 const FLEET_KEYS = 1000;
 const RING_PEERS = 100;
+/** Each repeat is cut into short turns, so that both sides see the same spells of the machine. */
+const TURNS = 5;
+const WARM_UP_MS = 500;
 const WARM_UP_BATCHES = 60;
 
 async function mixedFleet(context: Context): Promise<void> {
@@ -41,16 +44,16 @@ function ring(context: Context): void {
 }
 
 async function localHits(context: Context): Promise<void> {
-  const milliseconds = context.full ? 300 : 100;
+  const milliseconds = context.full ? 80 : 30;
   for (const entries of [10_000, context.full ? 1_000_000 : 200_000]) {
     const start = async (way: 'group' | 'getOrLoad'): Promise<Subject<typeof import('./hits.js')>> => {
       const subject = new Subject<typeof import('./hits.js')>(new URL('./hits.js', import.meta.url));
       await subject.call('fill', way, entries);
-      await subject.call('time', milliseconds);
+      await subject.call('time', WARM_UP_MS);
       return subject;
     };
     const [group, plain] = await Promise.all([start('group'), start('getOrLoad')]);
-    const times = await interleave(context.repeats, {
+    const times = await interleave(context.repeats * TURNS, {
       group: () => group.call('time', milliseconds),
       plain: () => plain.call('time', milliseconds),
     });
@@ -66,7 +69,7 @@ async function localHits(context: Context): Promise<void> {
 }
 
 async function fetches(context: Context): Promise<void> {
-  const milliseconds = context.full ? 800 : 300;
+  const milliseconds = context.full ? 200 : 60;
   const start = async (way: Way): Promise<Subject<typeof import('./fetches.js')>> => {
     const module = new URL('./fetches.js', import.meta.url);
     const server = new Subject<typeof import('./fetches.js')>(module);
@@ -79,7 +82,7 @@ async function fetches(context: Context): Promise<void> {
   const group = await start('group');
   const bare = await start('bare');
   for (const callers of [1, 16]) {
-    const rates = await interleave(context.repeats, {
+    const rates = await interleave(context.repeats * TURNS, {
       group: () => group.call('rate', milliseconds, callers),
       bare: () => bare.call('rate', milliseconds, callers),
     });
