@@ -31,6 +31,8 @@ const EDITION_WEIGHT = 8 * 1024;
 
 /** Listeners that other threads rely on, and that must not be collected even if their own thread has forgotten them. */
 const pinned = new Set<Listener>();
+/** A listener also lives as long as its thread holds the handle, with which anyone may yet attach. */
+const byHandle = new WeakMap<object, Listener>();
 
 /**
  * What the weak references point to. A WeakRef keeps its target until the running job ends, so a loop that makes and
@@ -124,6 +126,7 @@ export class Listener {
   /** The handle has been handed out, so other threads may come to rely on the callbacks. */
   pin(): void {
     this.patrolsToStay = PATROLS_FOR_A_HANDLE;
+    byHandle.set(this.store.memory, this);
     pinned.add(this);
   }
 
@@ -170,6 +173,7 @@ export class Listener {
     this.store.listener = undefined;
     this.link.listener = undefined;
     this.disconnect();
+    byHandle.delete(this.store.memory);
     pinned.delete(this);
   }
 
