@@ -49,7 +49,12 @@ export function sendValueHead(response: ServerResponse, length: number): ServerR
 export function sendValue(response: ServerResponse, value: Buffer): void {
   sendValueHead(response, value.length);
   if (value.length <= SMALL_BODY_BYTES) {
-    response.end(value.toString('latin1'), 'latin1');
+    // `end(text)` would queue an empty chunk after the text, and two chunks take Node's slower, gathering write.
+    // Corking here saves `write` from putting its own uncork off to the next tick.
+    response.cork();
+    response.write(value.toString('latin1'), 'latin1');
+    response.uncork();
+    response.end();
   } else if (value.length <= LARGE_BODY_BYTES) {
     response.end(value);
   } else {
