@@ -33,7 +33,6 @@ export function findLive(shard: Shard): number {
 export function put(store: Store, shard: Shard, old: number): number {
   const { pages, totals } = shard;
   const { size, cost } = draft;
-  if (size > store.settings.maxEntryWords) return TOO_BIG;
   if (cost > store.budget.max || cost === Infinity) return refuse(shard, old);
   const room = store.rooms[shard.index]!;
   const oldMeta = old === 0 ? 0 : pages.words[old + META]!;

@@ -16,7 +16,7 @@ import {
 import { DELETE_HITS, DELETE_MISSES } from '../shard/header.js';
 import { RemoveReason } from '../shard/reason.js';
 import type { Shard } from '../shard/shard.js';
-import { copyValue, STAGE_BYTES, stage, staged } from '../shard/value.js';
+import { copyValue, steady } from '../shard/value.js';
 import { checkTags, encodeTags } from '../tags/tag-list.js';
 import { ACCOUNTING, EVICTING, EXPIRING } from './control.js';
 import type { Engine } from './engine.js';
@@ -29,9 +29,6 @@ import { enforceBudget } from './upkeep.js';
 /** The part of a write that runs under the lock, with the draft filled in. */
 export type Operation<A> = (shard: Shard, argument: A) => number;
 
-/** A code unit takes at most three bytes of UTF-8. */
-const MAX_STAGED_STRING = Math.floor(STAGE_BYTES / 3);
-
 const storeOf = (shard: Shard): Store => shard.host as Store;
 
 /** The time, if anything could depend on it, else NaN. Reading the clock is a good part of a write. */
@@ -42,10 +39,6 @@ export function timeIfNeeded(engine: Engine): number {
 function costFor(engine: Engine, value: Value, terms: Terms | undefined): number {
   const { cost } = engine;
   return terms?.cost ?? (cost === undefined ? 1 : checkAmount('the result of cost', cost(toBuffer(value))));
-}
-
-function encode(text: string): Uint8Array {
-  return text.length > MAX_STAGED_STRING ? Buffer.from(text) : staged(stage.write(text));
 }
 
 function applyTerms(store: Store, terms: Terms): void {
@@ -77,12 +70,12 @@ export function write<A>(
   const shard = engine.locate(key);
 
   const { store } = engine;
-  const bytes = typeof value === 'string' ? encode(value) : value;
-  draft.reset(bytes, ttl === Infinity ? Infinity : now + ttl, store.settings.statsEnabled ? HAS_REQUESTS : 0);
+  draft.reset(steady(value), ttl === Infinity ? Infinity : now + ttl, store.settings.statsEnabled ? HAS_REQUESTS : 0);
   draft.birth = (now - store.epoch) | 0;
   if (cost !== 1) draft.setCost(cost);
   if (terms !== undefined) applyTerms(store, terms);
-  if (bytes.length > store.settings.maxEntryWords * 4) return conclude(engine, shard, key, TOO_BIG);
+  // Before the lock: an oversized write changes nothing, not even by removing an expired entry.
+  if (draft.exceeds(store.settings.maxEntryWords)) return conclude(engine, shard, key, TOO_BIG);
   shard.now = now;
   return conclude(engine, shard, key, shard.write(operation, argument));
 }
@@ -122,23 +115,17 @@ function stamp(store: Store): void {
   if ((draft.flags & HAS_TAGS) !== 0) draft.stamp = store.invalidations.lastStamp();
 }
 
-/** An oversized write must change nothing, not even by removing an expired entry. */
-const isTooBig = (store: Store): boolean => draft.size > store.settings.maxEntryWords;
-
 function putAlways(shard: Shard, store: Store): number {
-  if (isTooBig(store)) return TOO_BIG;
   stamp(store);
   return put(store, shard, findLive(shard));
 }
 
 function putIfAbsent(shard: Shard, store: Store): number {
-  if (isTooBig(store)) return TOO_BIG;
   stamp(store);
   return findLive(shard) === 0 ? put(store, shard, 0) : UNMET;
 }
 
 function putIfRoom(shard: Shard, store: Store): number {
-  if (isTooBig(store)) return TOO_BIG;
   stamp(store);
   return findLive(shard) === 0 ? putInSpareRoom(store, shard) : UNMET;
 }
@@ -149,7 +136,6 @@ function holds(shard: Shard, entry: number, expected: Uint8Array): boolean {
 
 function putIfEqual(shard: Shard, expected: Uint8Array): number {
   const store = storeOf(shard);
-  if (isTooBig(store)) return TOO_BIG;
   stamp(store);
   const old = findLive(shard);
   return old !== 0 && holds(shard, old, expected) ? put(store, shard, old) : UNMET;
@@ -164,15 +150,18 @@ function succeed(shard: Shard, old: number): void {
   draft.flags |= OWN_DEADLINE;
 }
 
+/** For a draft that has taken on more since its size was checked. */
+const putGrown = (store: Store, shard: Shard, old: number): number =>
+  draft.exceeds(store.settings.maxEntryWords) ? TOO_BIG : put(store, shard, old);
+
 function putAppended(shard: Shard, store: Store): number {
-  if (isTooBig(store)) return TOO_BIG;
   const old = findLive(shard);
   if (old !== 0) {
     succeed(shard, old);
     draft.setCost(costOf(shard.pages, old));
     draft.value = Buffer.concat([copyValue(shard.pages, old), draft.value]);
   }
-  return put(store, shard, old);
+  return putGrown(store, shard, old);
 }
 
 /** The draft is `before` with something appended, if the entry is still `before`. */
@@ -180,7 +169,7 @@ function putAppendedTo(shard: Shard, before: Buffer | undefined): number {
   const old = findLive(shard);
   if (old === 0 ? before !== undefined : before === undefined || !holds(shard, old, before)) return UNMET;
   if (old !== 0) succeed(shard, old);
-  return put(storeOf(shard), shard, old);
+  return putGrown(storeOf(shard), shard, old);
 }
 
 export function set(engine: Engine, key: string, value: Value, terms: Terms | undefined): boolean {

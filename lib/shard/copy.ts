@@ -6,6 +6,7 @@ import type { Pages } from './pages.js';
 
 /** Up to this many words, a loop beats making a view for `set`. */
 const LOOP_WORDS = 48;
+export const LOOP_PAIR_WORDS = 2 * LOOP_WORDS;
 /** From this many bytes on, a misaligned copy is worth the call into `fill`. */
 const FILL_BYTES = 192;
 const ALIGNMENT = 7;
@@ -89,7 +90,7 @@ export interface Aligned {
 
 /** As readWords, where the address, `to` and `count` are all even. */
 export function readPairs(pages: Pages, address: number, target: Aligned, to: number, count: number): void {
-  if (count > 2 * LOOP_WORDS || !pages.isInPage(address, count)) {
+  if (count > LOOP_PAIR_WORDS || !pages.isInPage(address, count)) {
     readWords(pages, address, target.words, to, count);
     return;
   }
@@ -111,16 +112,16 @@ export function readBytes(pages: Pages, address: number, target: Uint8Array, to:
   }
 }
 
-export function writeBytes(pages: Pages, address: number, source: Uint8Array): void {
-  const { length } = source;
-  if (length > 0 && length < FILL_BYTES && pages.isInPage(address, (length + 3) >> 2)) {
-    pages.bytes.set(source, address * 4);
-  } else {
-    writeBytesAcross(pages, address, source);
-  }
+/** As writeWords, for the first `count` words of private memory. False, and nothing is done, if a loop would be slow. */
+export function writePairs(pages: Pages, address: number, source: Aligned, count: number): boolean {
+  if (count > LOOP_PAIR_WORDS || !pages.isInPage(address, count)) return false;
+  const target = pages.pairs;
+  const { pairs } = source;
+  for (let from = 0, at = address >> 1; from < count >> 1; ) target[at++] = pairs[from++]!;
+  return true;
 }
 
-function writeBytesAcross(pages: Pages, address: number, source: Uint8Array): void {
+export function writeBytes(pages: Pages, address: number, source: Uint8Array): void {
   const count = source.length;
   for (let at = address, done = 0; done < count; ) {
     const words = run(pages, at, Math.ceil((count - done) / 4));

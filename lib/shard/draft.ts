@@ -1,4 +1,4 @@
-import { readWords, writeBytes, writeWords } from './copy.js';
+import { readWords, writeWords } from './copy.js';
 import {
   ACCOUNT,
   BIRTH,
@@ -25,6 +25,7 @@ import {
 } from './entry.js';
 import type { Key } from './key.js';
 import { type Pages, TAGGED } from './pages.js';
+import { copyIn } from './value.js';
 
 export const NO_VALUE = new Uint8Array(0);
 export const NO_TAGS = new Int32Array(0);
@@ -53,6 +54,11 @@ export class Draft {
   /** The words that the entry will take. */
   get size(): number {
     return valueOffset(this.key.shape | this.flags, this.tags.length) + valueWords(this.value.length);
+  }
+
+  /** Whether it takes more than this many words. Unlike `size`, it is right for a value of any length. */
+  exceeds(words: number): boolean {
+    return this.value.length > words * 4 || this.size > words;
   }
 
   /** Starts a plain entry. */
@@ -114,7 +120,7 @@ export class Draft {
     words[entry + BIRTH] = this.birth;
     pages.floats[(entry + DEADLINE) >> 1] = this.deadline;
     if ((meta & EXTRAS) !== 0) this.writeExtras(pages, entry, meta);
-    writeBytes(pages, pages.advance(entry, valueOffset(meta, this.tags.length)), this.value);
+    copyIn(pages, pages.advance(entry, valueOffset(meta, this.tags.length)), this.value);
     pages.announce(entry, this.deadline + this.grace, (meta & HAS_TAGS) === 0 ? 0 : TAGGED);
   }
 

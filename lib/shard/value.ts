@@ -1,6 +1,6 @@
-/** Takes values out of shared memory, into Buffers that are the caller's own or onto a stage that is reused. */
+/** Values on their way out of shared memory, to a Buffer of the caller's own, and on their way in. */
 import { markAsUntransferable } from 'node:worker_threads';
-import { type Aligned, readBytes, readPairs } from './copy.js';
+import { type Aligned, LOOP_PAIR_WORDS, readBytes, readPairs, writeBytes, writePairs } from './copy.js';
 import { META, VALUE_LENGTH, valueAddress, valueWords } from './entry.js';
 import type { Pages } from './pages.js';
 
@@ -69,4 +69,35 @@ export function staged(length: number): Buffer {
   if (length > KEPT_VIEWS) return slice(stageBuffer, 0, length);
   stageViews[length] ??= slice(stageBuffer, 0, length);
   return stageViews[length];
+}
+
+/** A code unit takes at most three bytes of UTF-8. */
+const MAX_STAGED_STRING = Math.floor(STAGE_BYTES / 3);
+
+/** The view that steady() last put on the stage. */
+let onStage: Uint8Array | undefined;
+
+/**
+ * A caller's value as bytes whose length cannot change. A view may track a shared buffer that another thread grows,
+ * and would then overrun its entry. Short values go by the stage, which also aligns them.
+ */
+export function steady(value: Uint8Array | string): Uint8Array {
+  const { length } = value;
+  if (typeof value === 'string') {
+    if (length > MAX_STAGED_STRING) return Buffer.from(value);
+    onStage = staged(stage.write(value));
+  } else if (length <= LOOP_PAIR_WORDS * 4) {
+    if (length > 0) stage.set(value);
+    onStage = staged(length);
+  } else {
+    const buffer = value.buffer as SharedArrayBuffer;
+    return buffer.growable ? new Uint8Array(buffer, value.byteOffset, length) : value;
+  }
+  return onStage;
+}
+
+export function copyIn(pages: Pages, address: number, value: Uint8Array): void {
+  if (value !== onStage || !writePairs(pages, address, stageAligned, valueWords(value.length))) {
+    writeBytes(pages, address, value);
+  }
 }
