@@ -1,4 +1,4 @@
-/** An attachment and its sweeper take one link each. */
+/** An attachment, its sweeper and its listener take one link each. */
 const MAX_SPARE_LINKS = 16;
 
 const spare: WeakLink<unknown>[] = [];

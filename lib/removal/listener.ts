@@ -8,6 +8,7 @@ import {
   LISTENER_SEAT,
 } from '../cache/control.js';
 import type { Store } from '../cache/store.js';
+import { WeakLink } from '../cache/weak-link.js';
 import type { Config } from '../config.js';
 import type { Log } from '../log.js';
 import { extraOf, HAS_REQUESTS } from '../shard/entry.js';
@@ -34,24 +35,20 @@ const pinned = new Set<Listener>();
 /** A listener also lives as long as its thread holds the handle, with which anyone may yet attach. */
 const byHandle = new WeakMap<object, Listener>();
 
-/**
- * What the weak references point to. A WeakRef keeps its target until the running job ends, so a loop that makes and
- * closes caches would otherwise hold the memory of them all.
- */
-interface Link {
-  listener: Listener | undefined;
-}
-
 /** Sets up the channel, the bell and the patrol, all holding the listener weakly. */
-function connect(link: WeakRef<Link>, cacheId: string, words: Int32Array): [Inbox, disconnect: () => void] {
-  const listener = (): Listener | undefined => link.deref()?.listener;
+function connect(
+  link: WeakRef<WeakLink<Listener>>,
+  cacheId: string,
+  words: Int32Array,
+): [Inbox, disconnect: () => void] {
+  const listener = (): Listener | undefined => link.deref()?.target;
   let connected = true;
   const inbox = new Inbox(cacheId, (message) => listener()?.hear(message));
   const patrol = setInterval(() => listener()?.patrol(), PATROL_MS).unref();
   const answer = (): void => {
     if (!connected) return;
     listener()?.collect();
-    if (listener() !== undefined) awaitBell();
+    if (connected && listener() !== undefined) awaitBell();
   };
   const awaitBell = (): void => {
     const wait = Atomics.waitAsync(words, BELL, 0);
@@ -79,7 +76,7 @@ export class Listener {
   private readonly callbacks: Config;
   private readonly log: Log;
   private readonly inbox: Inbox;
-  private readonly link: Link = { listener: this };
+  private readonly link: WeakLink<Listener> = WeakLink.to(this);
   /** By shard: the serial number of the next removal to come. */
   private readonly expected: Float64Array;
   private undelivered: Removal[] = [];
@@ -94,7 +91,7 @@ export class Listener {
     this.callbacks = callbacks;
     this.log = log;
     this.expected = new Float64Array(store.shards.length);
-    [this.inbox, this.disconnect] = connect(new WeakRef(this.link), store.memory.id, words);
+    [this.inbox, this.disconnect] = connect(this.link.ref, store.memory.id, words);
     words[LISTENER_GENERATION] = store.owners.generation;
     words[LISTENER_SEAT] = store.owners.id;
   }
@@ -171,9 +168,9 @@ export class Listener {
   close(): void {
     this.collect();
     this.store.listener = undefined;
-    this.link.listener = undefined;
     this.disconnect();
     byHandle.delete(this.store.memory);
+    this.link.release();
     pinned.delete(this);
   }
 
