@@ -132,6 +132,14 @@ describe('a value out of range', () => {
   });
 });
 
+test('a value that the hasher resizes is stored as it is then', () => {
+  const buffer = new ArrayBuffer(8, { maxByteLength: 4096 });
+  const cache = open({ shards: 1, hasher: (key) => (key === 'key' && buffer.resize(4096)) || 1 });
+  cache.set('key', new Uint8Array(buffer));
+  cache.set('after', 'value');
+  expect([cache.get('key'), cache.getString('after')]).toEqual([Buffer.alloc(4096), 'value']);
+});
+
 describe('attach', () => {
   test.each([[undefined], [null], [5], [{}], [new SharedArrayBuffer(64)]])('refuses %s', (handle) => {
     expect(() => BigCache.attach(handle)).toThrow(/handle/);

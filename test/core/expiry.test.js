@@ -24,13 +24,17 @@ const READS = {
 
 describe.each(POLICIES)('under %s', (policy) => {
   test.each(Object.entries(READS))('%s finds an entry of lifetime 100 at 99 and not at 100', (_, finds) => {
-    const foundAt = (age) => {
-      const { cache, time } = openObserved({ policy, lifeWindow: 100 });
+    const foundAt = (age, statsEnabled) => {
+      const { cache, time } = openObserved({ policy, statsEnabled, lifeWindow: 100 });
       cache.set('key', 'value');
+      // The first read after growth takes the lock, as all do with statsEnabled. Other reads take another path.
+      cache.has('key');
       time.now += age;
       return finds(cache);
     };
-    expect([foundAt(99), foundAt(100)]).toEqual([true, false]);
+    for (const statsEnabled of [false, true]) {
+      expect([foundAt(99, statsEnabled), foundAt(100, statsEnabled)]).toEqual([true, false]);
+    }
   });
 
   test('writes reclaim expired entries without a sweep, and without growing', () => {

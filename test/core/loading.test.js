@@ -56,6 +56,13 @@ test('different keys never wait for each other, however many and whatever their 
   }
 });
 
+test('callers share the load of a key that is too long for the cache to hold', async () => {
+  const cache = open({ hardMaxCacheSize: 0.03 });
+  const loader = vi.fn(async () => 'value');
+  const values = await Promise.all(range(3).map(() => text(cache.getOrLoad('k'.repeat(60_000), loader))));
+  expect([values, loader.mock.calls.length, cache.len()]).toEqual([['value', 'value', 'value'], 1, 0]);
+});
+
 test('a loader may load another key', async () => {
   const cache = open({ shards: 1 });
   expect(await text(cache.getOrLoad('outer', () => cache.getOrLoad('inner', () => 'value')))).toBe('value');

@@ -63,6 +63,27 @@ describe.each(POLICIES)('under %s', (policy) => {
     expect(cache.getString('key')).toBe('y'.repeat(limit));
   });
 
+  test.each([0.03, 0.1, 1])('the largest entry fits a %d MiB cache, whatever came before it', (hardMaxCacheSize) => {
+    const cache = open({ policy, hardMaxCacheSize, shards: 1, statsEnabled: true });
+    const random = seeded(6);
+    const limit = engineOf(cache).maxValueBytes(keyOf(0));
+    for (const round of range(40)) {
+      const size = [24, 24, 300, limit >> 3, limit >> 1][random(5)];
+      for (let left = Math.min(3000, (random(3) * limit) / size); left > 0; left--) {
+        const id = 1 + random(5000);
+        if (random(20) === 0) cache.getOrLoad(keyOf(id), () => new Promise(() => {})).catch(() => {});
+        else if (random(5) === 0) cache.delete(keyOf(id));
+        else cache.set(keyOf(id), record(id, round, random(size)));
+      }
+      // A policy may refuse a new key, but not a new value.
+      while (!cache.set(keyOf(0), ''));
+      expect(cache.set(keyOf(0), record(0, round, limit))).toBe(true);
+      for (const [key, value] of cache) versionOf(idOf(key), value);
+      expect(cache.get(keyOf(0))).toHaveLength(limit);
+    }
+    expect(cache.stats().recoveries).toBe(0);
+  });
+
   test('tiny entries, large ones and tiny ones again each fill most of a cap, whatever the hints', () => {
     const cache = open({ policy, hardMaxCacheSize: 8, maxEntriesInWindow: 1e9, maxEntrySize: 1e6 });
     const fill = (prefix, count, size) => {

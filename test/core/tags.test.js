@@ -1,5 +1,6 @@
 import { RemoveReason } from 'bigcache';
 import { describe, expect, test, vi } from 'vitest';
+import { seeded } from '../../build/scripts/soak/random.js';
 import { MiB, open, openObserved, POLICIES, range } from '../support/caches.js';
 import { startThread, startThreads } from '../support/threads.js';
 
@@ -85,6 +86,26 @@ test('any one of 256 tags invalidates an entry', () => {
     expect(cache.has('key')).toBe(false);
   }
 });
+
+test.each([0.03, 1])(
+  'a cache of %d MiB takes invalidations of short and long tags in any order',
+  (hardMaxCacheSize) => {
+    const cache = open({ hardMaxCacheSize, cleanWindow: 0 });
+    const random = seeded(7);
+    cache.set('lasting', 'value', { tags: ['lasting'] });
+    for (const round of range(60)) {
+      const longest = [1, 50, 1000][random(3)];
+      for (const id of range(100)) {
+        const tag = `${random(round % 2 ? 5 : 1000)}`.padEnd(random(longest), id % 2 ? 'x' : ' ');
+        cache.set('key', 'value', { tags: [tag] });
+        cache.invalidateTags([tag]);
+        expect(cache.has('key')).toBe(false);
+      }
+      cache.invalidateTags([`${'x'.repeat(1021)}€`]);
+      cache.set('lasting', cache.get('lasting'), { tags: ['lasting'] });
+    }
+  },
+);
 
 test('expire keeps the tags', () => {
   const cache = open();

@@ -45,7 +45,7 @@ export function writeWithCuts(handle, seed, cuts) {
 
   for (let count = 0; count < 300; count++) step();
   for (let done = 0; done < cuts; ) {
-    const site = [...sites][random(sites.size)];
+    const site = random(10) === 0 ? 'BroadcastChannel.posted' : [...sites][random(sites.size)];
     Object.assign(fuse, { site, countdown: 1 + random(2 ** random(7)) });
     try {
       for (let left = 100; left > 0; left--) step();

@@ -25,6 +25,14 @@ function guarded(site, method) {
   };
 }
 
+// A thread may also be stopped just after a message has left.
+const { postMessage } = BroadcastChannel.prototype;
+const afterPost = guarded('BroadcastChannel.posted', () => {});
+BroadcastChannel.prototype.postMessage = function (message) {
+  postMessage.call(this, message);
+  afterPost();
+};
+
 for (const { name, prototype } of [Room, Store, Outbox, Draft, PagedArray, Pages, Ring, Shard, Table]) {
   for (const [member, { value, get }] of Object.entries(Object.getOwnPropertyDescriptors(prototype))) {
     if (member === 'constructor') continue;
