@@ -1,0 +1,72 @@
+// `npm run mutate`: shows that the tests can fail. It breaks a copy of the built library in one way after another, and
+// each time the tests must notice.
+import { spawnSync } from 'node:child_process';
+import { cpSync, mkdtempSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import { ROOT } from '../../bench/harness/tools.js';
+import { MUTATIONS, type Mutation } from './mutations.js';
+
+const COPIED = ['package.json', 'vitest.config.js', 'dist', 'build/scripts/soak', 'test/core', 'test/support'];
+const TIMEOUT_MS = 600_000;
+
+interface Report {
+  numPassedTests: number;
+  testResults: { assertionResults: { status: string; fullName: string }[] }[];
+}
+
+/** The name of the first test that fails, if one does. A run that breaks in another way proves nothing, and throws. */
+function firstFailure(copy: string, tests: readonly string[]): string | undefined {
+  const reportPath = join(copy, 'report.json');
+  const vitest = [join(ROOT, 'node_modules/vitest/vitest.mjs'), 'run', '--bail=1', '--reporter=json'];
+  const args = [...vitest, `--outputFile=${reportPath}`, ...tests.map((name) => `test/core/${name}.test.js`)];
+  rmSync(reportPath, { force: true });
+  const { status, stderr, error } = spawnSync(process.execPath, args, { cwd: copy, timeout: TIMEOUT_MS });
+  if (error) throw error;
+  const report: Report = JSON.parse(readFileSync(reportPath, 'utf8'));
+  const failed = report.testResults.flatMap((file) => file.assertionResults).find((test) => test.status === 'failed');
+  if (!failed && (status !== 0 || report.numPassedTests === 0)) throw new Error(`The tests did not run\n${stderr}`);
+  return failed?.fullName;
+}
+
+function mutated({ name, file, pattern, replacement }: Mutation): string {
+  const source = readFileSync(join(ROOT, 'dist/lib', file), 'utf8');
+  const result = source.replace(pattern, replacement);
+  if (result === source) throw new Error(`${file} no longer has ${pattern}; mend the mutation "${name}"`);
+  return result;
+}
+
+/** Gives the number of mutations that no test noticed. */
+function tryAll(copy: string, mutations: readonly Mutation[]): number {
+  const sources = mutations.map(mutated);
+  for (const path of COPIED) cpSync(join(ROOT, path), join(copy, path), { recursive: true });
+  symlinkSync(join(ROOT, 'node_modules'), join(copy, 'node_modules'), 'junction');
+  const failure = firstFailure(copy, [...new Set(mutations.flatMap(({ tests }) => tests))]);
+  if (failure) throw new Error(`A test fails with nothing broken: ${failure}`);
+  return mutations.filter(({ name, file, tests }, index) => {
+    const path = join(copy, 'dist/lib', file);
+    writeFileSync(path, sources[index]!);
+    const failure = firstFailure(copy, tests);
+    cpSync(join(ROOT, 'dist/lib', file), path);
+    console.log(failure ? `caught    ${name}\n            by: ${failure}` : `SURVIVED  ${name}`);
+    return !failure;
+  }).length;
+}
+
+const words = process.argv.slice(2);
+const chosen = MUTATIONS.filter(({ name }) => words.length === 0 || words.some((word) => name.includes(word)));
+if (chosen.length === 0) {
+  const names = MUTATIONS.map(({ name }) => `  ${name}`).join('\n');
+  console.error(
+    `Usage: npm run mutate -- [WORD...]\n\nTries the faults whose names have a WORD, or else all:\n${names}`,
+  );
+  process.exit(2);
+}
+const copy = mkdtempSync(join(tmpdir(), 'bigcache-mutate-'));
+try {
+  const survivors = tryAll(copy, chosen);
+  console.log(`\nThe tests caught ${chosen.length - survivors} of ${chosen.length} faults.`);
+  process.exitCode = survivors === 0 ? 0 : 1;
+} finally {
+  rmSync(copy, { recursive: true, force: true });
+}
