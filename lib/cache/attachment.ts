@@ -82,6 +82,8 @@ export class Attachment {
       attachment.exit(engine);
       throw outOfMemoryError('the first allocation');
     }
+    // The first allocation is not growth, and would be several lines for each shard.
+    store.notes.length = 0;
     store.budget.max = config.maxCost ?? Infinity;
     if (settings.capped || store.budget.limited) store.control.raise(EVICTING);
     if (settings.lifeWindow !== Infinity) store.control.raise(EXPIRING);
