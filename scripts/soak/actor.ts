@@ -6,6 +6,9 @@ import { idOf, keyOf, record } from './values.js';
 import { pickId, pickSize, traitsOf, type Workload } from './workload.js';
 
 const OPERATIONS_PER_TURN = 200;
+/** Until the cache has grown to this share of its cap, each turn also writes so many keys that are likely new. */
+const GROWN = 0.95;
+const FILLING_WRITES_PER_TURN = 600;
 const MAX_LOADS_IN_FLIGHT = 32;
 const LOAD_FAILURE = 'the soak fails this load on purpose';
 
@@ -48,6 +51,7 @@ export class Actor {
         this.#step();
         this.#ledger.count(this.#thread, Tally.Operations);
       }
+      if (this.#cache.capacity() < GROWN * this.#workload.capBytes) this.#fill();
       this.#retireExpired();
       await (this.#loads.length >= MAX_LOADS_IN_FLIGHT ? this.#finishLoads() : turn());
     }
@@ -64,6 +68,13 @@ export class Actor {
     else if (dice < 975) this.#invalidate(own);
     else if (dice < 999) this.#iterate();
     else this.#inspect(any);
+  }
+
+  #fill(): void {
+    for (let count = 0; count < FILLING_WRITES_PER_TURN; count++) {
+      this.#write(pickId(this.#workload, this.#random, this.#thread, false));
+      this.#ledger.count(this.#thread, Tally.Operations);
+    }
   }
 
   #read(id: number): void {

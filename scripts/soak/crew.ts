@@ -7,8 +7,8 @@ import type { Random } from './random.js';
 import type { WorkerInput } from './worker.js';
 import type { Workload } from './workload.js';
 
-/** Counted in operations, so that threads run optimized code for a like share of their lives on any machine. */
-const MOST_OPERATIONS_LEFT = 8000;
+/** A thread that is to be terminated first does up to this many operations more. */
+const MOST_OPERATIONS_LEFT = 1000;
 /** A thread that needs longer for those hangs. */
 const PATIENCE_MS = 60_000;
 
@@ -41,7 +41,8 @@ export class Crew {
 
   /** Terminates a worker, wherever it is, and starts another in its place. */
   async replaceOne(): Promise<void> {
-    const thread = 1 + this.#random(this.#workers.size);
+    // Mostly the first, so that the others live to run optimized code before their turn comes.
+    const thread = 1 + (this.#random(4) === 0 ? this.#random(this.#workers.size) : 0);
     // It gets some more work done first: terminating a thread that hangs would hide the hang.
     const operations = this.#ledger.countOf(thread, Tally.Operations) + this.#random(MOST_OPERATIONS_LEFT);
     await this.#until(() => this.#ledger.countOf(thread, Tally.Operations) > operations, `Thread ${thread} hangs`);

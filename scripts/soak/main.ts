@@ -1,6 +1,6 @@
 // `npm run soak`: every operation from more threads than cores, with threads terminated at random and every answer
 // checked.
-import { availableParallelism } from 'node:os';
+import { availableParallelism, constants } from 'node:os';
 import { parseArgs } from 'node:util';
 import { type Settings, soak } from './run.js';
 
@@ -51,5 +51,8 @@ try {
   console.error(`${(error as Error).message}\n\n${USAGE}`);
   process.exit(2);
 }
+// By way of exit(), so that a snapshot of gigabytes is not left behind.
+for (const signal of ['SIGINT', 'SIGTERM'] as const)
+  process.on(signal, () => process.exit(128 + constants.signals[signal]));
 if (settings) await main(settings);
 else console.log(USAGE);

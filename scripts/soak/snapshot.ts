@@ -1,4 +1,4 @@
-import { mkdtemp, rm } from 'node:fs/promises';
+import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { BigCache } from 'bigcache';
@@ -11,7 +11,9 @@ const MAX_RESTORED_MIB = 256;
 
 /** Saves a cache that is in use, loads the file into another, and checks what came back. Gives the number of entries. */
 export async function checkSnapshot(cache: BigCache, ledger: Ledger, mib: number): Promise<number> {
-  const folder = await mkdtemp(join(tmpdir(), 'bigcache-soak-'));
+  const folder = mkdtempSync(join(tmpdir(), 'bigcache-soak-'));
+  const removeFolder = (): void => rmSync(folder, { recursive: true, force: true });
+  process.on('exit', removeFolder);
   const restored = BigCache.create({ hardMaxCacheSize: Math.min(mib, MAX_RESTORED_MIB) });
   try {
     const path = join(folder, 'snapshot');
@@ -22,6 +24,7 @@ export async function checkSnapshot(cache: BigCache, ledger: Ledger, mib: number
     return entries;
   } finally {
     restored.close();
-    await rm(folder, { recursive: true });
+    process.off('exit', removeFolder);
+    removeFolder();
   }
 }

@@ -8,6 +8,7 @@ export interface Workload {
   /** Groups of keys that each thread writes. */
   readonly groupsPerThread: number;
   readonly typicalSize: number;
+  readonly capBytes: number;
   /** The cost budget while it does not bind. */
   readonly maxCost: number;
 }
@@ -19,15 +20,15 @@ const HOT_GROUPS = 4;
 export function workloadFor(capBytes: number, threads: number): Workload {
   const typicalSize = Math.max(256, Math.round(capBytes / 500_000));
   const groupsPerThread = Math.max(HOT_GROUPS, Math.ceil((3 * capBytes) / typicalSize / GROUP_SIZE / threads));
-  return { threads, groupsPerThread, typicalSize, maxCost: Math.ceil((8 * capBytes) / typicalSize) };
+  return { threads, groupsPerThread, typicalSize, capBytes, maxCost: Math.ceil((8 * capBytes) / typicalSize) };
 }
 
 /** How many keys there are. Their ids start at 0. */
 export const keyCount = ({ threads, groupsPerThread }: Workload): number => threads * groupsPerThread * GROUP_SIZE;
 
 /** Picks the id of a key that `writer` writes. */
-export function pickId(workload: Workload, random: Random, writer: number): number {
-  const nth = random(random(2) === 0 ? HOT_GROUPS : workload.groupsPerThread);
+export function pickId(workload: Workload, random: Random, writer: number, isHot = random(2) === 0): number {
+  const nth = random(isHot ? HOT_GROUPS : workload.groupsPerThread);
   return (nth * workload.threads + writer) * GROUP_SIZE + random(GROUP_SIZE);
 }
 
