@@ -181,6 +181,8 @@ function sendAnswer(response: ServerResponse, answer: PeerAnswer): void {
     const body = encodeMessage(RESPONSE, { value, expiresAt: Date.now() + ttl });
     const headers: OutgoingHttpHeaders = { 'content-type': PROTOBUF, 'content-length': body.length };
     if (ttl !== Infinity) headers[TTL_HEADER] = ttl;
+    // No peer reads the date, and each header costs both ends time.
+    response.sendDate = false;
     response.writeHead(200, headers);
     if (body.length > MAX_JOINED_BYTES) response.end(body);
     else response.end(body.toString('latin1'), 'latin1');

@@ -12,6 +12,7 @@ const CONTINUATION = 0x80;
 const PAYLOAD_BITS = 6;
 const PAYLOAD_MASK = 0x3f;
 
+const PLAIN = /^[\w.~-]*$/;
 /** What Go's query escaping changes. */
 const RESERVED = /[^\w.~-]/g;
 /** The part of it that `encodeURIComponent` leaves. */
@@ -49,12 +50,14 @@ export function keyFromBytes(bytes: Buffer): string | undefined {
 
 /** A key or a group name as a path segment. As Go's client escapes it, but for `%20`: Go's server takes `+` as a plus. */
 export function escapeSegment(key: string): string {
+  if (PLAIN.test(key)) return key;
   if (key.isWellFormed()) return encodeURIComponent(key).replace(SPARED, escapeByte);
   return keyToBytes(key).toString('latin1').replace(RESERVED, escapeByte);
 }
 
 /** Reads a path segment, with `+` as the space that Go's client means by it. `undefined` if it spells no string. */
 export function unescapeSegment(segment: string): string | undefined {
+  if (PLAIN.test(segment)) return segment;
   try {
     return decodeURIComponent(segment.replaceAll('+', ' '));
   } catch {
