@@ -130,6 +130,8 @@ function read(engine: Engine, key: string, how: number, target: Uint8Array): num
   const { store } = engine;
   const { hash, turn } = currentKey;
   if ((how & DESTINATION) === TO_TARGET) found.target = target;
+  const watched = (how & COUNTED) !== 0 && store.settings.sketchPages !== 0;
+  const place = watched ? store.rooms[shard.index]!.policy.expectRead(hash) : 0;
   let length = store.settings.statsEnabled ? NEEDS_LOCK : readOptimistically(store, shard, how);
   if (length === NEEDS_LOCK) {
     length = readLocked(engine, key, how, target, engine.now());
@@ -143,13 +145,13 @@ function read(engine: Engine, key: string, how: number, target: Uint8Array): num
       else found.now = now;
     }
   }
-  if ((how & COUNTED) !== 0) count(store, shard, hash, length !== MISS && (found.meta & LAPSED) === 0);
+  if ((how & COUNTED) !== 0) count(store, shard, place, hash, length !== MISS && (found.meta & LAPSED) === 0);
   return length;
 }
 
-function count(store: Store, shard: Shard, hash: number, hit: boolean): void {
+function count(store: Store, shard: Shard, place: number, hash: number, hit: boolean): void {
   store.owners.counters[hit ? HITS : MISSES]!++;
-  if (store.settings.policy !== 'fifo') store.rooms[shard.index]!.policy.recordRead(hash, hit);
+  if (place !== 0) store.rooms[shard.index]!.policy.recordRead(place, hash, hit);
 }
 
 /** Hands over the Buffer that a read has made, and keeps no reference to it. */

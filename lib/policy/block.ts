@@ -14,7 +14,9 @@ const ROWS = 4;
 const ROW_WORDS = 3;
 const COLUMNS = ROW_WORDS * 8;
 export const COUNTERS_PER_BLOCK = ROWS * COLUMNS;
-export const MAX_FREQUENCY = 15;
+/** V8 folds a constant into the code only if it is not exported. */
+const COUNTER = 0xf;
+export const MAX_FREQUENCY = COUNTER;
 /** What stays of eight counters that were shifted right together. */
 const HALVED = 0x77777777;
 
@@ -29,31 +31,22 @@ export type Ghost = typeof WINDOW_GHOST | typeof MAIN_GHOST;
 const PRESENT = 2;
 const MISSED = 1;
 
-/** The keys of a block agree in their hashes' high and low bits. This spreads the rest over a byte for each row. */
-function scramble(hash: number): number {
-  const product = Math.imul(hash ^ (hash >>> 16), 0x85ebca6b);
-  return product ^ (product >>> 16);
-}
-
-// Without branches: which of a key's counters are the lowest is as good as random, and a wrong guess is dear.
-const positive = (n: number): number => n & ~(n >> 31);
-const lesser = (a: number, b: number): number => a - positive(a - b);
-
-/** Where a key's counter lies in a row, in bits, from the lowest byte of `bits`. */
-const offsetOf = (bits: number): number => (((bits & 0xff) * COLUMNS) >> 8) << 2;
-
 /**
- * Returns a key's frequency, which is the least of its counters, and raises that by `more` as far as it goes.
+ * Returns a key's frequency, which is the least of its counters, and raises that by 1 if `counting`.
  * The higher counters stay, which keeps the error of the keys that share them small.
  *
- * Every read comes through here, so the rows are spelled out. A shift takes its count modulo 32.
+ * Every read comes through here, so the rows are spelled out, and without branches: which counters are the lowest is as
+ * good as random. A shift takes its count modulo 32.
  */
-export function tally(words: Int32Array, block: number, hash: number, more: number): number {
-  const bits = scramble(hash);
-  const offset0 = offsetOf(bits);
-  const offset1 = offsetOf(bits >> 8);
-  const offset2 = offsetOf(bits >> 16);
-  const offset3 = offsetOf(bits >> 24);
+export function tally(words: Int32Array, block: number, hash: number, counting: boolean): number {
+  // The keys of a block agree in their hashes' high and low bits. This spreads the rest over a byte for each row.
+  const product = Math.imul(hash ^ (hash >>> 16), 0x85ebca6b);
+  const bytes = product ^ (product >>> 16);
+  // Where the key's counter lies in each row, in bits.
+  const offset0 = (((bytes & 0xff) * COLUMNS) >> 8) << 2;
+  const offset1 = ((((bytes >> 8) & 0xff) * COLUMNS) >> 8) << 2;
+  const offset2 = ((((bytes >> 16) & 0xff) * COLUMNS) >> 8) << 2;
+  const offset3 = (((bytes >>> 24) * COLUMNS) >> 8) << 2;
   const address0 = block + (offset0 >> 5);
   const address1 = block + (offset1 >> 5) + ROW_WORDS;
   const address2 = block + (offset2 >> 5) + 2 * ROW_WORDS;
@@ -62,23 +55,24 @@ export function tally(words: Int32Array, block: number, hash: number, more: numb
   const word1 = words[address1]!;
   const word2 = words[address2]!;
   const word3 = words[address3]!;
-  const count0 = (word0 >> offset0) & MAX_FREQUENCY;
-  const count1 = (word1 >> offset1) & MAX_FREQUENCY;
-  const count2 = (word2 >> offset2) & MAX_FREQUENCY;
-  const count3 = (word3 >> offset3) & MAX_FREQUENCY;
-  const least = lesser(lesser(count0, count1), lesser(count2, count3));
+  // Each count as one bit of a set, whose lowest member is then the least.
+  const count0 = 1 << ((word0 >> offset0) & COUNTER);
+  const count1 = 1 << ((word1 >> offset1) & COUNTER);
+  const count2 = 1 << ((word2 >> offset2) & COUNTER);
+  const count3 = 1 << ((word3 >> offset3) & COUNTER);
+  const counts = count0 | count1 | count2 | count3;
+  const least = 31 - Math.clz32(counts & ~(counts - 1));
   // The hottest keys cause no store, so the cores that read them do not fight over the line.
-  if (more === 0 || least === MAX_FREQUENCY) return least;
-  const goal = lesser(least + more, MAX_FREQUENCY);
-  words[address0] = word0 + (positive(goal - count0) << offset0);
-  words[address1] = word1 + (positive(goal - count1) << offset1);
-  words[address2] = word2 + (positive(goal - count2) << offset2);
-  words[address3] = word3 + (positive(goal - count3) << offset3);
+  if (!counting || least === COUNTER) return least;
+  words[address0] = word0 + (((count0 >> least) & 1) << offset0);
+  words[address1] = word1 + (((count1 >> least) & 1) << offset1);
+  words[address2] = word2 + (((count2 >> least) & 1) << offset2);
+  words[address3] = word3 + (((count3 >> least) & 1) << offset3);
   return least;
 }
 
 /** About how often a key was read: too high if other keys share its counter in every row. */
-export const frequency = (words: Int32Array, block: number, hash: number): number => tally(words, block, hash, 0);
+export const frequency = (words: Int32Array, block: number, hash: number): number => tally(words, block, hash, false);
 
 /** Halves every counter. */
 export function halve(words: Int32Array, block: number): void {
@@ -94,7 +88,8 @@ export function mark(words: Int32Array, block: number, hash: number): void {
   const bits = markBits(hash);
   const address = block + markWord(bits);
   const word = words[address]!;
-  if ((word | markMask(bits)) !== word) words[address] = word | markMask(bits);
+  const marked = word | markMask(bits);
+  if (marked !== word) words[address] = marked;
 }
 
 /** Whether an entry was read since its mark was last taken. */

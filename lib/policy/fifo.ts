@@ -11,6 +11,10 @@ export class Fifo implements Policy {
     this.shard = shard;
   }
 
+  expectRead(): number {
+    return 0;
+  }
+
   recordRead(): void {
     // Reads change nothing.
   }

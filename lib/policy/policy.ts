@@ -16,12 +16,14 @@ export interface Pressure {
 /**
  * Decides which entries a shard keeps. Each thread has an instance for each shard, so all state lies in the shard's
  * sketch and in POLICY_STATE, and must make sense whichever store was a dying thread's last.
- * All but recordRead run under the shard's lock. Their work is bounded, except that a growing sketch, like a growing
+ * All but the first two run under the shard's lock. Their work is bounded, except that a growing sketch, like a growing
  * index, now and then visits the hash of every entry.
  */
 export interface Policy {
-  /** Hears of a read, hit or miss, without the lock. It may write to the sketch, and to nothing else. */
-  recordRead(hash: number, hit: boolean): void;
+  /** Hears that a read begins, without the lock. Returns the key's place in the sketch, or 0 to hear no more of it. */
+  expectRead(hash: number): number;
+  /** Hears how that read ended, without the lock. It may write to the sketch, and to nothing else. */
+  recordRead(place: number, hash: number, hit: boolean): void;
   /** The pages that the sketch should have. It gets them at once if they are free, and otherwise one by one. */
   sketchPages(): number;
   /** Hears that the sketch has got more pages, which are zeroed. */

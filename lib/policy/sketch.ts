@@ -12,11 +12,15 @@ const FEWEST_AGED = 64;
 /** Spreading out visits every entry, so it waits for this many times the blocks: while the shard fills, and after. */
 const FILLING_STEP = 2;
 const FULL_STEP = 1 + 1 / 16;
+/** From an unsigned hash to a number in [0, 1). */
+const PER_HASH = 2 ** -32;
 /** In a note on an entry, the bit above its frequency. */
 const NOTED_MARK = 16;
 
 /** Where a shard's blocks lie, how many there are, and how they age. */
 export class Sketch {
+  /** Nothing reads it. It keeps the compiler from dropping the load in prefetch(). */
+  fetched = 0;
   private readonly shard: Shard;
   private readonly counters: number;
 
@@ -41,6 +45,14 @@ export class Sketch {
   /** The address of the block with a key's counters and mark. */
   blockOf(hash: number): number {
     return this.address(hash, this.shard.totals[BLOCKS]!);
+  }
+
+  /** As blockOf, or 0 if there is no sketch. It loads the block, so that the wait for it overlaps that for the index. */
+  prefetch(hash: number): number {
+    if (!this.exists) return 0;
+    const block = this.blockOf(hash);
+    this.fetched = this.shard.pages.words[block]! & 1;
+    return block;
   }
 
   /** The address of the block where a key may be a ghost. It is the same one, unless the sketch is oversized. */
@@ -85,7 +97,7 @@ export class Sketch {
   /** A reader may know of more blocks than of pages. It then counts in a wrong block, but never outside the sketch. */
   private address(hash: number, blocks: number): number {
     const { sketch, pages } = this.shard;
-    const index = ((hash >>> 0) * blocks * (1 / HASHES)) << BLOCK_SHIFT;
+    const index = ((hash >>> 0) * blocks * PER_HASH) << BLOCK_SHIFT;
     return sketch.address(index >> pages.shift < sketch.pageCount ? index : 0);
   }
 
@@ -112,7 +124,7 @@ export class Sketch {
     for (let i = 0; i < noted; i++) {
       const hash = hashes[i]!;
       const block = this.blockOf(hash);
-      tally(words, block, hash, Math.max(0, (notes[i]! & ~NOTED_MARK) - frequency(words, block, hash)));
+      for (let n = frequency(words, block, hash); n < (notes[i]! & ~NOTED_MARK); n++) tally(words, block, hash, true);
       if ((notes[i]! & NOTED_MARK) !== 0) mark(words, block, hash);
     }
   }

@@ -1,7 +1,6 @@
 import { HASH, META, POLICY_SHIFT, REWRITTEN, sizeOf } from '../shard/entry.js';
 import type { Ring } from '../shard/ring.js';
 import { ALIVE, type Shard } from '../shard/shard.js';
-import { HASHES } from '../shard/table.js';
 import { Balance } from './balance.js';
 import * as block from './block.js';
 import { type Ghost, MAIN_GHOST, MAX_FREQUENCY, WINDOW_GHOST } from './block.js';
@@ -26,7 +25,7 @@ const SEVERAL = 2;
 const ROTATION = 1 / 8;
 
 /** A number in [0, 1) that has nothing to do with a key's shard or block. */
-const dieOf = (hash: number): number => (Math.imul(hash, 0x2c1b3c6d) >>> 0) / HASHES;
+const dieOf = (hash: number): number => (Math.imul(hash, 0x2c1b3c6d) >>> 0) * 2 ** -32;
 
 /**
  * Keeps what is used. A new key enters the window, a FIFO queue. The window's oldest entry, the candidate, may then
@@ -52,14 +51,15 @@ export class TinyLfu implements Policy {
     this.balance = new Balance(shard, pressure);
   }
 
-  recordRead(hash: number, hit: boolean): void {
-    const { sketch } = this;
-    if (!sketch.exists) return;
+  expectRead(hash: number): number {
+    return this.sketch.prefetch(hash);
+  }
+
+  recordRead(place: number, hash: number, hit: boolean): void {
     const { words } = this.shard.pages;
-    const home = sketch.blockOf(hash);
-    block.tally(words, home, hash, 1);
-    if (hit) block.mark(words, home, hash);
-    else block.miss(words, sketch.graveOf(hash), hash);
+    block.tally(words, place, hash, true);
+    if (hit) block.mark(words, place, hash);
+    else block.miss(words, this.sketch.graveOf(hash), hash);
   }
 
   sketchPages(): number {

@@ -18,7 +18,7 @@ function neighbours(count) {
 /** The places of the counters that one read raises, row by row. */
 function countersOf(hash) {
   const words = fresh();
-  block.tally(words, 0, hash, 1);
+  block.tally(words, 0, hash, true);
   return range(block.COUNTERS_PER_BLOCK).filter((counter) => (words[counter >> 3] >> (4 * (counter & 7))) & 15);
 }
 
@@ -38,7 +38,7 @@ test('a frequency is never below the reads, and counting touches nothing but cou
   const reads = fc.array(fc.tuple(fc.integer(), fc.integer({ min: 1, max: 20 })), { maxLength: 60 });
   const property = fc.property(reads, (list) => {
     const words = new Int32Array(3 * BLOCK_WORDS);
-    for (const [hash, times] of list) for (const _ of range(times)) block.tally(words, BLOCK_WORDS, hash, 1);
+    for (const [hash, times] of list) for (const _ of range(times)) block.tally(words, BLOCK_WORDS, hash, true);
     for (const [hash, times] of list) {
       expect(block.frequency(words, BLOCK_WORDS, hash)).toBeGreaterThanOrEqual(Math.min(times, MAX_FREQUENCY));
     }
@@ -51,7 +51,7 @@ test('a frequency is never below the reads, and counting touches nothing but cou
 test('ageing halves each frequency, and leaves marks and ghosts', () => {
   const words = fresh();
   const hashes = neighbours(16);
-  for (const [times, hash] of hashes.entries()) block.tally(words, 0, hash, times);
+  for (const [times, hash] of hashes.entries()) for (const _ of range(times)) block.tally(words, 0, hash, true);
   block.mark(words, 0, hashes[0]);
   block.bury(words, 0, MAIN_GHOST, hashes[1]);
   const before = hashes.map((hash) => block.frequency(words, 0, hash));
