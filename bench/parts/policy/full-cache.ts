@@ -8,7 +8,7 @@ export type Operation = 'get' | 'set' | 'get, and set on a miss';
 
 const KEYS_PER_MIB = 20_000;
 const DRAWS = 2 ** 21;
-const BATCH = 2 ** 14;
+const BATCH = 2 ** 12;
 const value = Buffer.alloc(100, 1);
 
 let cache: BigCache;

@@ -14,13 +14,16 @@ import { reportMemory } from './memory.js';
 /** The share of the speed of 'fifo' that 'tinylfu' has to keep. */
 const SPEED_TARGET = { times: 0.75 };
 
+/** Many short timings in turn, so that a change in the machine's pace falls on both policies alike. */
+const SLICES = 8;
+
 async function compareSpeed(context: Context): Promise<void> {
-  const [mebibytes, milliseconds] = context.full ? [32, 200] : [8, 100];
+  const [mebibytes, milliseconds] = context.full ? [32, 40] : [8, 20];
   const start = (): Subject<typeof FullCache> => new Subject(new URL('./full-cache.js', import.meta.url));
   const [tinylfu, fifo] = [start(), start()];
   await Promise.all([tinylfu.call('fill', 'tinylfu', mebibytes), fifo.call('fill', 'fifo', mebibytes)]);
   for (const operation of ['get', 'get, and set on a miss', 'set'] as const) {
-    const times = await interleave(context.repeats, {
+    const times = await interleave(context.repeats * SLICES, {
       tinylfu: () => tinylfu.call('time', operation, milliseconds),
       fifo: () => fifo.call('time', operation, milliseconds),
     });
