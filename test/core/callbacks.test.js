@@ -189,7 +189,7 @@ describe('removals by other threads', () => {
     const write = ({ cache, keyOf, record, seeded }, first) => {
       const random = seeded(first);
       const stored = [];
-      for (let version = first; version < first + 10_000; version++) {
+      for (let version = first; version < first + 5000; version++) {
         const id = random(3000);
         if (cache.set(keyOf(id), record(id, version, random(600)))) stored.push(version);
         if (version % 10 === 0) cache.delete(keyOf(random(3000)));

@@ -14,7 +14,7 @@ test('500 small caches are made and closed, and their memory is let go', () => {
   const kept = measured(async ({ BigCache }) => {
     globalThis.closed = [];
     const buffers = Array.from({ length: 500 }, (_, made) => {
-      const cache = BigCache.create({ hardMaxCacheSize: made % 2, lifeWindow: 1000, onRemove() {} });
+      const cache = BigCache.create({ hardMaxCacheSize: made % 10 ? 0.25 : 0, lifeWindow: 1000, onRemove() {} });
       cache.set('key', 'value');
       const buffer = new WeakRef(cache.handle.buffers[0]);
       cache.close();

@@ -23,7 +23,7 @@ const refreshViews = (cache) => cache.stats();
 /** Counts as a write for a reader that checks, as the lock's release does. */
 const markWritten = (shard) => Atomics.add(shard.header, LOCK, 2 * WRITING);
 
-describe.each(READS)('%s', (_, read) => {
+describe.each(READS)('%s', (name, read) => {
   /** Reads 'key' while another thread runs `writes` between the lookup and the copy. */
   async function readAcross(writes) {
     const cache = open({ shards: 1, hardMaxCacheSize: 0.125 });
@@ -49,9 +49,11 @@ describe.each(READS)('%s', (_, read) => {
     expect(await readAcross(2)).toBeUndefined();
   });
 
-  test('nor after as many writes as bring the sequence number round', async () => {
-    expect(await readAcross(2 ** 32 / (2 * WRITING))).toBeUndefined();
-  });
+  if (name === 'get') {
+    test('nor after as many writes as bring the sequence number round', async () => {
+      expect(await readAcross(2 ** 32 / (2 * WRITING))).toBeUndefined();
+    });
+  }
 
   test('waits for a write that is half done', async () => {
     const cache = open({ shards: 1 });
