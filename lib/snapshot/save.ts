@@ -5,7 +5,10 @@ import { encodeFileHeader, FILE_HEADER_BYTES, type SnapshotFile, snapshotFile, t
 import { checkOptions, checkPath, type SnapshotOptions, type SnapshotResult } from './options.js';
 import { inLanes, Pool } from './pool.js';
 import { replaceFile } from './replace-file.js';
-import { END_OF_SHARD } from './steps.js';
+import type { Span } from './steps.js';
+
+/** Each step attaches anew, which takes time for every shard. So with many shards, a step covers several. */
+const MAX_SPANS = 16;
 
 /**
  * Writes the cache's live entries to a file, on other threads, while the cache stays in use. An entry that is there
@@ -42,7 +45,10 @@ async function saveShards(
   report: (entries: number) => void,
 ): Promise<Totals> {
   const totals = { entries: 0, bytes: FILE_HEADER_BYTES };
-  const unfinished = Array.from({ length: engineOf(cache).shardCount }, (_, shard) => ({ shard, cursor: 0 }));
+  const { shardCount } = engineOf(cache);
+  const width = Math.ceil(shardCount / MAX_SPANS);
+  const unfinished: Span[] = [];
+  for (let shard = 0; shard < shardCount; shard += width) unfinished.push({ shard, cursor: 0, end: shard + width });
   const pool = new Pool({ handle: cache.handle, file }, cache.stats().usedBytes);
   try {
     await inLanes(pool.threads, async () => {
@@ -50,8 +56,8 @@ async function saveShards(
       const next = unfinished.pop();
       if (!next) return false;
       // The clock is read here because a custom one cannot cross threads.
-      const { cursor, entries, bytes } = await pool.save({ ...next, now: engineOf(cache).now() });
-      if (cursor !== END_OF_SHARD) unfinished.push({ shard: next.shard, cursor });
+      const { rest, entries, bytes } = await pool.save({ ...next, now: engineOf(cache).now() });
+      if (rest.shard < rest.end) unfinished.push(rest);
       totals.entries += entries;
       totals.bytes += bytes;
       if (entries > 0) report(totals.entries);

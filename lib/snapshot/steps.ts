@@ -10,7 +10,7 @@ import { type RecordHead, RecordReader } from './record.js';
 /** A step ends once it has handled this much of the file. */
 export const STEP_BYTES = 8 * BLOCK_BYTES;
 /** The cursor at which a shard has been saved to its end. */
-export const END_OF_SHARD = -1;
+const END_OF_SHARD = -1;
 
 /** A load lets the event loop run this often, for it may be on the caller's thread. */
 const TURN_MS = 4;
@@ -18,16 +18,21 @@ const RECORDS_PER_LOOK_AT_TIME = 32;
 /** A cache with other limits may have saved the file. Its other entries are no less good. */
 const BEYOND_LIMITS: readonly ErrorCode[] = ['ERR_ENTRY_TOO_BIG', 'ERR_KEY_TOO_LONG', 'ERR_TAG_LIMIT'];
 
-/** Where a save goes on, and the time by the cache's clock. */
-export interface SaveFrom {
+/** What is left of a run of shards: from `cursor` in `shard` up to, and without, the shard `end`. */
+export interface Span {
   readonly shard: number;
   readonly cursor: number;
+  readonly end: number;
+}
+
+/** Where a save goes on, and the time by the cache's clock. */
+export interface SaveFrom extends Span {
   readonly now: number;
 }
 
 /** What a step of a save wrote, and where the next one starts. */
 export interface Saved extends Totals {
-  readonly cursor: number;
+  readonly rest: Span;
 }
 
 /** What a step of a load read, and how many of those entries it stored. No bytes: the file is at its end. */
@@ -35,8 +40,8 @@ export interface Restored extends Totals {
   stored: number;
 }
 
-/** Saves some of a shard. */
-export function saveStep(engine: Engine, blocks: BlockWriter, { shard, cursor, now }: SaveFrom): Saved {
+/** Saves some of a span. */
+export function saveStep(engine: Engine, blocks: BlockWriter, { shard, cursor, end, now }: SaveFrom): Saved {
   const before = { ...blocks.written };
   do {
     cursor = scan(engine, shard, cursor, now, (entry) => {
@@ -44,9 +49,14 @@ export function saveStep(engine: Engine, blocks: BlockWriter, { shard, cursor, n
       blocks.add({ key: entry.key(), valueLength, deadline, renewable, grace, cost, tags: entry.tags() }, entry);
     });
     blocks.flushFull();
-  } while (cursor !== END_OF_SHARD && blocks.written.bytes - before.bytes < STEP_BYTES);
+    if (cursor === END_OF_SHARD) [shard, cursor] = [shard + 1, 0];
+  } while (shard < end && blocks.written.bytes - before.bytes < STEP_BYTES);
   blocks.flush();
-  return { cursor, entries: blocks.written.entries - before.entries, bytes: blocks.written.bytes - before.bytes };
+  return {
+    rest: { shard, cursor, end },
+    entries: blocks.written.entries - before.entries,
+    bytes: blocks.written.bytes - before.bytes,
+  };
 }
 
 /** Loads some blocks. */

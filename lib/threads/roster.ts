@@ -104,7 +104,8 @@ export class Roster implements Owners {
   /** The milliseconds since that thread's last beat(). */
   silence(id: number): number {
     const beat = Atomics.load(this.words, id * SEAT_WORDS + HEARTBEAT);
-    return (monotonic() - beat) >>> 0;
+    // Two threads' readings may differ by a moment, which must not look like 49 days.
+    return Math.abs((monotonic() - beat) | 0);
   }
 
   /** The sum of a counter over all seats. */
