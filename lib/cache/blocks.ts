@@ -1,4 +1,4 @@
-import { xxh3 } from '@node-rs/xxhash';
+import { xxh64 } from '@node-rs/xxhash';
 import { BigCacheError } from '../errors.js';
 import { BLOCK_BYTES, type Control } from './control.js';
 
@@ -22,7 +22,7 @@ export class Blocks {
   /** The block with this name: zeroed at first, and the same in every thread. It is never given back. */
   claim(name: string): Block {
     const names = this.control.blockNames;
-    const digest = BigInt.asIntN(64, xxh3.xxh64(Buffer.from(name, 'utf16le'))) || 1n;
+    const digest = BigInt.asIntN(64, xxh64(Buffer.from(name, 'utf16le'))) || 1n;
     for (let index = 0; index < names.length; index++) {
       // All threads try the blocks in one order, so two that claim one name at once meet in the same block.
       const holder = Atomics.compareExchange(names, index, 0n, digest);

@@ -1,4 +1,4 @@
-import { xxh3 } from '@node-rs/xxhash';
+import { xxh64 } from '@node-rs/xxhash';
 import { readWords } from './copy.js';
 import { KEY_LENGTH, KEY_SHAPE, keyOffset, keyWords, META, WIDE } from './entry.js';
 import type { Pages } from './pages.js';
@@ -9,7 +9,7 @@ export const MAX_KEY_BYTES = 65_536;
 /** Up to this many code units, a loop in JavaScript encodes faster than a call into Node. */
 const SHORT_KEY = 48;
 /** Up to this many words, hashing in JavaScript is faster than a call into xxhash. */
-const SHORT_HASH = 128;
+const SHORT_HASH = 96;
 const NOT_LATIN1 = /[\u0100-\uffff]/;
 
 /** The secret that makes a cache's hashes unpredictable. */
@@ -141,7 +141,7 @@ export class Key {
   }
 
   private hashLong(seed: Seed): number {
-    return Number(BigInt.asIntN(32, xxh3.xxh64(this.bytes.subarray(0, this.length * 4), seed.whole))) ^ this.shape;
+    return Number(BigInt.asIntN(32, xxh64(this.bytes.subarray(0, this.length * 4), seed.whole))) ^ this.shape;
   }
 }
 
