@@ -1,5 +1,5 @@
 import { type Value, wrongType } from './arguments.js';
-import { Attachment } from './cache/attachment.js';
+import { Attachment } from './attachment.js';
 import type { Engine } from './cache/engine.js';
 import { type Handle, openHandle } from './cache/handle.js';
 import * as iterate from './cache/iterate.js';

@@ -10,7 +10,7 @@ import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 
 const LIB = new URL('../dist/lib/', import.meta.url);
 /** The folders that get and set pass through. */
-const FOLDERS = ['cache/', 'policy/', 'shard/', 'tags/'];
+const FOLDERS = ['cache/', 'policy/', 'shard/', 'tags/', 'threads/'];
 
 const IMPORT = /^import \{ ([\w, ]+?),? \} from ('\.[^']+');$/gm;
 const EXPORT = /^export (const|function) (\w+)/gm;

@@ -1,5 +1,5 @@
 import type { Shard } from '../shard/shard.js';
-import { type Control, MAX_COST } from './control.js';
+import { type Control, MAX_COST } from '../threads/control.js';
 
 /** Sums of fractions are a little off. A total may pass the budget by this share of it. */
 const TOLERANCE = 1e-12;

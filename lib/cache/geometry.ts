@@ -5,7 +5,7 @@ import { BigCacheError } from '../errors.js';
 import { HEADER_WORDS } from '../shard/entry.js';
 import { usablePages } from '../shard/pages.js';
 import { MAX_LOAD, SLOT_BYTES } from '../shard/table.js';
-import { type ControlShape, controlBytes } from './control.js';
+import { type ControlShape, controlBytes } from '../threads/control.js';
 
 const KiB = 2 ** 10;
 const MiB = 2 ** 20;

@@ -1,7 +1,7 @@
 import { describe } from '../arguments.js';
 import { type Config, DEFAULT_CLEAN_WINDOW, DEFAULT_FILTER } from '../config.js';
 import { BigCacheError, outOfMemoryError } from '../errors.js';
-import { controlBytes, IDENTITY } from './control.js';
+import { controlBytes, IDENTITY } from '../threads/control.js';
 import { chooseGeometry, type Geometry } from './geometry.js';
 
 /** Names the layout of shared memory. Two copies of the library in one process share a cache only if theirs agree. */

@@ -1,11 +1,12 @@
 /** The one write path, as far as it runs under the shard's lock. It works on the current key and the current draft. */
-import { dropLease } from '../load/lease.js';
+
 import { Draft } from '../shard/draft.js';
 import { costOf, extraOf, HAS_REQUESTS, META, POLICY_BITS, ringOf } from '../shard/entry.js';
 import { ADDED, COST_ADDED, REJECTED, UPDATED } from '../shard/header.js';
 import { currentKey } from '../shard/key.js';
 import { RemoveReason } from '../shard/reason.js';
 import { ALIVE, type Shard } from '../shard/shard.js';
+import { dropLease } from './lease.js';
 import type { Store } from './store.js';
 
 // How a write ends. An exception under the lock would call for a repair, so failures are results too.

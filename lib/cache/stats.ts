@@ -4,8 +4,8 @@ import * as field from '../shard/header.js';
 import { currentKey } from '../shard/key.js';
 import { ALIVE, type Shard } from '../shard/shard.js';
 import { SLOT_BYTES } from '../shard/table.js';
+import { BASELINE } from '../threads/control.js';
 import { COLLISIONS, HITS, MISSES } from '../threads/roster.js';
-import { BASELINE } from './control.js';
 import type { Engine } from './engine.js';
 
 /** What a cache has done, over all threads, since it was made or since `resetStats()`. */

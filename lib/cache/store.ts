@@ -1,4 +1,3 @@
-import { isAbandoned } from '../load/lease.js';
 import type { Listener } from '../removal/listener.js';
 import { Outbox } from '../removal/outbox.js';
 import { LEASE, META } from '../shard/entry.js';
@@ -8,12 +7,13 @@ import { Seed } from '../shard/key.js';
 import type { RemoveReason } from '../shard/reason.js';
 import { Shard } from '../shard/shard.js';
 import { Invalidations } from '../tags/invalidations.js';
+import type { Control } from '../threads/control.js';
 import { COLLISIONS, type Roster } from '../threads/roster.js';
 import { book } from './account.js';
 import { Blocks } from './blocks.js';
 import { Budget } from './budget.js';
-import type { Control } from './control.js';
 import type { Memory, Settings } from './handle.js';
+import { isAbandoned } from './lease.js';
 import { Room } from './room.js';
 
 /** One thread's view of a cache's shared memory. However often the thread attaches, it has one of these. */

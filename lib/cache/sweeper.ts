@@ -1,6 +1,6 @@
 import type { Shard } from '../shard/shard.js';
 import { isDue, sweep } from '../shard/sweep.js';
-import { EXPIRING } from './control.js';
+import { EXPIRING } from '../threads/control.js';
 import type { Engine } from './engine.js';
 import { WeakLink } from './weak-link.js';
 

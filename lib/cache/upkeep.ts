@@ -5,7 +5,7 @@ import { MOVE_ALLOWANCE } from '../policy/policy.js';
 import { RemoveReason } from '../shard/reason.js';
 import { clear } from '../shard/recovery.js';
 import type { Shard } from '../shard/shard.js';
-import { ACCOUNTING, EVICTING, EXPIRING } from './control.js';
+import { ACCOUNTING, EVICTING, EXPIRING } from '../threads/control.js';
 import type { Engine } from './engine.js';
 import type { Store } from './store.js';
 

@@ -1,7 +1,6 @@
 /** What a write does before and after it holds the lock, and the writes that the cache offers. */
 import { checkAmount, checkKey, checkValue, toBuffer, type Value } from '../arguments.js';
 import { BigCacheError, outOfMemoryError } from '../errors.js';
-import { dropLease } from '../load/lease.js';
 import { NO_VALUE } from '../shard/draft.js';
 import {
   costOf,
@@ -18,8 +17,9 @@ import { RemoveReason } from '../shard/reason.js';
 import type { Shard } from '../shard/shard.js';
 import { copyValue, steady } from '../shard/value.js';
 import { checkTags, encodeTags } from '../tags/tag-list.js';
-import { ACCOUNTING, EVICTING, EXPIRING } from './control.js';
+import { ACCOUNTING, EVICTING, EXPIRING } from '../threads/control.js';
 import type { Engine } from './engine.js';
+import { dropLease } from './lease.js';
 import { draft, findLive, NO_MEMORY, put, putInSpareRoom, REFUSED, STORED, TOO_BIG, UNMET } from './put.js';
 import { peek } from './reader.js';
 import type { Store } from './store.js';

@@ -1,7 +1,7 @@
 import type { Value } from '../arguments.js';
 import type { Engine } from '../cache/engine.js';
+import { findLease, type Lease, nameOf, readLease, updateLease } from '../cache/lease.js';
 import type { Shard } from '../shard/shard.js';
-import { findLease, type Lease, nameOf, readLease, updateLease } from './lease.js';
 import type { Outcome } from './outcome.js';
 import type { Loaded, Loader, LoadTerms } from './request.js';
 

@@ -1,7 +1,7 @@
 import { BroadcastChannel, type MessagePort, receiveMessageOnPort } from 'node:worker_threads';
+import type { Lease } from '../cache/lease.js';
 import { monotonic } from '../threads/roster.js';
 import { Flight } from './flight.js';
-import type { Lease } from './lease.js';
 import { type Outcome, RETRY, unpack } from './outcome.js';
 
 /** How often a follower says in the lease that it still waits, and looks whether the leader still has a waiter. */

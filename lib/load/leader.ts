@@ -1,5 +1,6 @@
 import { BroadcastChannel } from 'node:worker_threads';
 import { checkValue, toBuffer, type Value } from '../arguments.js';
+import { readLease } from '../cache/lease.js';
 import { draft, findLive, put, UNMET } from '../cache/put.js';
 import type { Terms } from '../cache/terms.js';
 import { timeIfNeeded, write } from '../cache/writer.js';
@@ -10,7 +11,6 @@ import { ALIVE, type Shard } from '../shard/shard.js';
 import { checkTags } from '../tags/tag-list.js';
 import { monotonic } from '../threads/roster.js';
 import { Flight } from './flight.js';
-import { readLease } from './lease.js';
 import { type Outcome, pack, RETRY } from './outcome.js';
 import { Loaded, type LoadedTerms } from './request.js';
 

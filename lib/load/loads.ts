@@ -1,5 +1,6 @@
 import { type Value, wrongType } from '../arguments.js';
 import type { Engine } from '../cache/engine.js';
+import { findLease, insertLease, type Lease, nameOf, readLease, updateLease } from '../cache/lease.js';
 import { get, getWithInfo } from '../cache/reader.js';
 import { timeIfNeeded } from '../cache/writer.js';
 import { closedError } from '../errors.js';
@@ -14,7 +15,6 @@ import { onAbort } from './aborts.js';
 import type { Call, Flight, Waiter } from './flight.js';
 import { Follower } from './follower.js';
 import { Leader } from './leader.js';
-import { findLease, insertLease, type Lease, nameOf, readLease, updateLease } from './lease.js';
 import type { Outcome } from './outcome.js';
 import { type Loaded, type Loader, type LoadOptions, type LoadTerms, loadTermsOf } from './request.js';
 

@@ -1,12 +1,3 @@
-import {
-  BACKLOG,
-  BELL,
-  EDITION,
-  FLUSH_ASKED,
-  FLUSH_SERVED,
-  LISTENER_GENERATION,
-  LISTENER_SEAT,
-} from '../cache/control.js';
 import type { Store } from '../cache/store.js';
 import { WeakLink } from '../cache/weak-link.js';
 import type { Config } from '../config.js';
@@ -18,6 +9,15 @@ import type { Pages } from '../shard/pages.js';
 import type { RemoveReason } from '../shard/reason.js';
 import type { Shard } from '../shard/shard.js';
 import { copyValue } from '../shard/value.js';
+import {
+  BACKLOG,
+  BELL,
+  EDITION,
+  FLUSH_ASKED,
+  FLUSH_SERVED,
+  LISTENER_GENERATION,
+  LISTENER_SEAT,
+} from '../threads/control.js';
 import { Inbox } from './channel.js';
 import { type Message, REJECTED, type Removal, readRecords, weightOf } from './records.js';
 

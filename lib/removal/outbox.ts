@@ -1,3 +1,9 @@
+import type { Log } from '../log.js';
+import { OUTBOX_FILL, OUTBOX_SERIAL, PARCEL_ENTRY, PARCEL_REASON } from '../shard/header.js';
+import { NOT_STAGED } from '../shard/host.js';
+import { sleep } from '../shard/lock.js';
+import type { RemoveReason } from '../shard/reason.js';
+import type { Shard } from '../shard/shard.js';
 import {
   BACKLOG,
   BELL,
@@ -7,13 +13,7 @@ import {
   FLUSH_SERVED,
   LISTENER_GENERATION,
   LISTENER_SEAT,
-} from '../cache/control.js';
-import type { Log } from '../log.js';
-import { OUTBOX_FILL, OUTBOX_SERIAL, PARCEL_ENTRY, PARCEL_REASON } from '../shard/header.js';
-import { NOT_STAGED } from '../shard/host.js';
-import { sleep } from '../shard/lock.js';
-import type { RemoveReason } from '../shard/reason.js';
-import type { Shard } from '../shard/shard.js';
+} from '../threads/control.js';
 import type { Roster } from '../threads/roster.js';
 import { writersEnd } from './channel.js';
 import { countRecords, type Message, recordSize, type Spill, weightOf, writeRecord } from './records.js';

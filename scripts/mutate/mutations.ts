@@ -89,5 +89,5 @@ export const MUTATIONS: readonly Mutation[] = [
     swaps(/serial \+ i < this\.expected\[shard\]/g, 'false'),
     'recovery',
   ),
-  mutation('loads: a write does not overtake a load', 'load/lease.js', returns('dropLease', ''), 'loading'),
+  mutation('loads: a write does not overtake a load', 'cache/lease.js', returns('dropLease', ''), 'loading'),
 ];

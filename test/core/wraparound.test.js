@@ -1,9 +1,9 @@
 import { describe, expect, test } from 'vitest';
 import { idOf, keyOf, record, versionOf } from '../../build/scripts/soak/values.js';
-import { FLUSH_ASKED, FLUSH_SERVED } from '../../dist/lib/cache/control.js';
 import { engineOf } from '../../dist/lib/internal.js';
 import * as field from '../../dist/lib/shard/header.js';
 import { WRITING } from '../../dist/lib/shard/lock.js';
+import { FLUSH_ASKED, FLUSH_SERVED } from '../../dist/lib/threads/control.js';
 import { HITS, MISSES } from '../../dist/lib/threads/roster.js';
 import { ALL_REASONS, expectBalancedBooks, MiB, open, openObserved, range } from '../support/caches.js';
 import { shardOf } from '../support/insides.js';

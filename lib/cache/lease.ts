@@ -3,7 +3,7 @@
  * key ends the lease under the same lock, and a load stores its result only if its lease is still there.
  * All of this runs under that lock, on the current key.
  */
-import type { Room } from '../cache/room.js';
+
 import { readWords, writeWords } from '../shard/copy.js';
 import { Draft } from '../shard/draft.js';
 import { LEASE, META, valueAddress } from '../shard/entry.js';
@@ -12,6 +12,7 @@ import type { Owners } from '../shard/lock.js';
 import type { Pages } from '../shard/pages.js';
 import { RemoveReason } from '../shard/reason.js';
 import type { Shard } from '../shard/shard.js';
+import type { Room } from './room.js';
 
 /** A lease's value. */
 export interface Lease {

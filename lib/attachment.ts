@@ -1,16 +1,17 @@
 /** What a thread holds of each cache that it is attached to, and how it lets go: by close(), or by forgetting it. */
-import type { AttachOptions, Config } from '../config.js';
-import { BigCacheError, outOfMemoryError } from '../errors.js';
-import { Loads } from '../load/loads.js';
-import { Listener } from '../removal/listener.js';
-import { Roster } from '../threads/roster.js';
-import { Control, EVICTING, EXPIRING } from './control.js';
-import { Engine, probeHasher, readClock } from './engine.js';
-import { firstAllocation } from './geometry.js';
-import { type Memory, reserveMemory } from './handle.js';
-import { Store } from './store.js';
-import { Sweeper } from './sweeper.js';
-import { WeakLink } from './weak-link.js';
+
+import { Engine, probeHasher, readClock } from './cache/engine.js';
+import { firstAllocation } from './cache/geometry.js';
+import { type Memory, reserveMemory } from './cache/handle.js';
+import { Store } from './cache/store.js';
+import { Sweeper } from './cache/sweeper.js';
+import { WeakLink } from './cache/weak-link.js';
+import type { AttachOptions, Config } from './config.js';
+import { BigCacheError, outOfMemoryError } from './errors.js';
+import { Loads } from './load/loads.js';
+import { Listener } from './removal/listener.js';
+import { Control, EVICTING, EXPIRING } from './threads/control.js';
+import { Roster } from './threads/roster.js';
 
 /**
  * What outlives a forgotten attachment until the collector reports it. An idle pool worker may never hear that report,

@@ -3,7 +3,7 @@
  * the threads' seats, each shard's cost, the named blocks and the outboxes.
  */
 import { HEADER_BYTES } from '../shard/header.js';
-import { SEAT_BYTES } from '../threads/roster.js';
+import { SEAT_BYTES } from './roster.js';
 
 // Int32 fields. Those that every write reads are apart from those that change often.
 
