@@ -5,7 +5,7 @@ import { firstAllocation } from './cache/geometry.js';
 import { type Memory, reserveMemory } from './cache/handle.js';
 import { Store } from './cache/store.js';
 import { Sweeper } from './cache/sweeper.js';
-import { WeakLink } from './cache/weak-link.js';
+import { WeakLink } from './weak-link.js';
 import type { AttachOptions, Config } from './config.js';
 import { BigCacheError, outOfMemoryError } from './errors.js';
 import { Loads } from './load/loads.js';

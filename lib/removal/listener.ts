@@ -1,5 +1,5 @@
 import type { Store } from '../cache/store.js';
-import { WeakLink } from '../cache/weak-link.js';
+import { WeakLink } from '../weak-link.js';
 import type { Config } from '../config.js';
 import type { Log } from '../log.js';
 import { extraOf, HAS_REQUESTS } from '../shard/entry.js';

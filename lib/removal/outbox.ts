@@ -20,7 +20,9 @@ import { countRecords, type Message, recordSize, type Spill, weightOf, writeReco
 
 /** Beyond this many KiB of undelivered removals, a writer pauses after each post. It never waits for the listener. */
 const SLOW_BACKLOG = 64 * 1024;
+/** The pause at that backlog. It grows with the square of the backlog, up to the second figure. */
 const PAUSE_MS = 2;
+const MAX_PAUSE_MS = 50;
 /** So many KiB may be posted between two looks at whether the listener still lives. */
 const UNCHECKED_WEIGHT = 256;
 const MAX_FLUSH_POLL_MS = 16;
@@ -92,14 +94,15 @@ export class Outbox {
   pace(log: Log): void {
     if (!this.posted) return;
     this.posted = false;
-    if (Atomics.load(this.control.words, BACKLOG) <= SLOW_BACKLOG || !this.isListening()) return;
+    const excess = Atomics.load(this.control.words, BACKLOG) / SLOW_BACKLOG;
+    if (excess <= 1 || !this.isListening()) return;
     if (!this.warned) {
       this.warned = true;
       log.warn(
         `bigcache: over ${SLOW_BACKLOG / 1024} MiB of removals wait for the thread that made the cache; writes are slowed`,
       );
     }
-    sleep(PAUSE_MS);
+    sleep(Math.min(PAUSE_MS * excess ** 2, MAX_PAUSE_MS));
   }
 
   /** Resolves when the listener, in another thread, has delivered all removals so far, or is gone. */
