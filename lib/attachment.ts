@@ -5,13 +5,13 @@ import { firstAllocation } from './cache/geometry.js';
 import { type Memory, reserveMemory } from './cache/handle.js';
 import { Store } from './cache/store.js';
 import { Sweeper } from './cache/sweeper.js';
-import { WeakLink } from './weak-link.js';
 import type { AttachOptions, Config } from './config.js';
 import { BigCacheError, outOfMemoryError } from './errors.js';
 import { Loads } from './load/loads.js';
 import { Listener } from './removal/listener.js';
 import { Control, EVICTING, EXPIRING } from './threads/control.js';
 import { Roster } from './threads/roster.js';
+import { WeakLink } from './weak-link.js';
 
 /**
  * What outlives a forgotten attachment until the collector reports it. An idle pool worker may never hear that report,

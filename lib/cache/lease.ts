@@ -82,7 +82,7 @@ export function insertLease(room: Room, lease: Lease, tags: Int32Array, stamp: n
   draft.reset(imageBytes, Infinity, 0);
   draft.setTags(tags);
   draft.stamp = stamp;
-  const { size } = draft;
+  const size = draft.measure();
   if (size > maxSize || !room.grow(shard.leases, size)) return false;
   room.clear(shard.leases, size, 0);
   image.set(FIELDS.map((name) => lease[name]));

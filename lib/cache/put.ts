@@ -51,13 +51,14 @@ export function put(store: Store, shard: Shard, old: number): number {
   if (old === 0 && store.settings.sketchPages !== 0) room.feedSketch();
   const ring = old === 0 ? room.policy.admit(currentKey.hash, size, cost) : shard.rings[ringOf(oldMeta)];
   if (ring === undefined) return refuse(shard, old);
-  if (!room.grow(ring, size)) return NO_MEMORY;
+  const ready = room.isReady(ring, size, cost);
+  if (!ready && !room.grow(ring, size)) return NO_MEMORY;
   dropLease(shard);
   // Counted before anything is touched: if the thread dies on the way, a recovery finds the entry missing, and says so.
   totals[old === 0 ? ADDED : UPDATED]!++;
   totals[COST_ADDED]! += cost;
   if (old !== 0) shard.remove(old, RemoveReason.Replaced);
-  room.clear(ring, size, cost);
+  if (!ready) room.clear(ring, size, cost);
   shard.insert(ring, draft, oldMeta & POLICY_BITS);
   room.tidy(ring, size);
   return STORED;

@@ -67,6 +67,16 @@ export class Room implements Pressure {
     return this.obtainable() < pages || this.budget.isPassed(shard, cost);
   }
 
+  /** Whether an entry of this size and cost can be inserted as things are. Most can. */
+  isReady(ring: Ring, size: number, cost: number): boolean {
+    const { shard, budget } = this;
+    return (
+      ring.pagesFor(size) + SPARE_PAGES <= shard.pages.free &&
+      this.entries() < shard.table.capacity &&
+      !(budget.limited && budget.wantsEviction(shard, cost))
+    );
+  }
+
   /**
    * Gets from the system what an entry of this size needs, and removes nothing.
    * False if the memory cannot be had and eviction is no way out.
@@ -74,7 +84,6 @@ export class Room implements Pressure {
   grow(ring: Ring, size: number): boolean {
     const { pages, table } = this.shard;
     const needed = ring.pagesFor(size) + SPARE_PAGES;
-    if (needed <= pages.free && this.entries() < table.capacity) return true;
     const mayEvict = (): boolean => pages.count === pages.limit && (this.settings.capped || this.budget.limited);
     if (this.entries() >= table.capacity && !this.growIndex(needed) && !mayEvict()) return false;
     return pages.reserve(needed) || mayEvict();
@@ -141,7 +150,8 @@ export class Room implements Pressure {
   }
 
   private entries(): number {
-    return this.shard.count + this.shard.leases.count;
+    const { main, window, leases } = this.shard;
+    return main.count + window.count + leases.count;
   }
 
   /** The pages that are free, or that the buffer can still grow by. */

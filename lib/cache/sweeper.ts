@@ -1,8 +1,8 @@
 import type { Shard } from '../shard/shard.js';
 import { isDue, sweep } from '../shard/sweep.js';
 import { EXPIRING } from '../threads/control.js';
-import type { Engine } from './engine.js';
 import { WeakLink } from '../weak-link.js';
+import type { Engine } from './engine.js';
 
 const SLICE_MS = 2;
 /** The effort in one turn of a shard's lock. */

@@ -75,7 +75,7 @@ export function write<A>(
   if (cost !== 1) draft.setCost(cost);
   if (terms !== undefined) applyTerms(store, terms);
   // Before the lock: an oversized write changes nothing, not even by removing an expired entry.
-  if (draft.exceeds(store.settings.maxEntryWords)) return conclude(engine, shard, key, TOO_BIG);
+  if (draft.measure() > store.settings.maxEntryWords) return conclude(engine, shard, key, TOO_BIG);
   shard.now = now;
   return conclude(engine, shard, key, shard.write(operation, argument));
 }
@@ -94,7 +94,7 @@ function fail(engine: Engine, shard: Shard, key: string, outcome: number): numbe
   const { store } = engine;
   const { value } = draft;
   draft.value = NO_VALUE;
-  const limit = (store.settings.maxEntryWords - draft.size) * 4;
+  const limit = (store.settings.maxEntryWords - draft.valueOffset) * 4;
   if (outcome === REFUSED && store.settings.reportsRejections) {
     if (store.listener === undefined) store.outbox.postRejection(shard, key, value);
     else store.listener.queueRejection(key, Buffer.from(value));
@@ -152,7 +152,7 @@ function succeed(shard: Shard, old: number): void {
 
 /** For a draft that has taken on more since its size was checked. */
 const putGrown = (store: Store, shard: Shard, old: number): number =>
-  draft.exceeds(store.settings.maxEntryWords) ? TOO_BIG : put(store, shard, old);
+  draft.measure() > store.settings.maxEntryWords ? TOO_BIG : put(store, shard, old);
 
 function putAppended(shard: Shard, store: Store): number {
   const old = findLive(shard);

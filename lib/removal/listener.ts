@@ -1,5 +1,4 @@
 import type { Store } from '../cache/store.js';
-import { WeakLink } from '../weak-link.js';
 import type { Config } from '../config.js';
 import type { Log } from '../log.js';
 import { extraOf, HAS_REQUESTS } from '../shard/entry.js';
@@ -18,6 +17,7 @@ import {
   LISTENER_GENERATION,
   LISTENER_SEAT,
 } from '../threads/control.js';
+import { WeakLink } from '../weak-link.js';
 import { Inbox } from './channel.js';
 import { type Message, REJECTED, type Removal, readRecords, weightOf } from './records.js';
 

@@ -12,6 +12,7 @@ import {
   HAS_REQUESTS,
   HAS_TAGS,
   HASH,
+  HEADER_WORDS,
   keyOffset,
   META,
   originOf,
@@ -26,6 +27,9 @@ import {
 import type { Key } from './key.js';
 import { type Pages, TAGGED } from './pages.js';
 import { copyIn } from './value.js';
+
+/** Lengths are kept in 31 bits. */
+const MAX_LENGTH = 2 ** 31 - 1;
 
 export const NO_VALUE = new Uint8Array(0);
 export const NO_TAGS = new Int32Array(0);
@@ -46,19 +50,21 @@ export class Draft {
   requests = 0;
   account = 0;
   transient = 0;
+  /** In words, as of the last measure(). */
+  size = 0;
+  valueOffset = 0;
 
   constructor(key: Key) {
     this.key = key;
   }
 
-  /** The words that the entry will take. */
-  get size(): number {
-    return valueOffset(this.key.shape | this.flags, this.tags.length) + valueWords(this.value.length);
-  }
-
-  /** Whether it takes more than this many words. Unlike `size`, it is right for a value of any length. */
-  exceeds(words: number): boolean {
-    return this.value.length > words * 4 || this.size > words;
+  /** Works out `size`, once the draft is filled in, and returns it. Infinity if no entry could be so long. */
+  measure(): number {
+    const { length } = this.value;
+    this.valueOffset = valueOffset(this.key.shape | this.flags, this.tags.length);
+    if (length > MAX_LENGTH) return Infinity;
+    this.size = this.valueOffset + valueWords(length);
+    return this.size;
   }
 
   /** Starts a plain entry. */
@@ -108,8 +114,8 @@ export class Draft {
     const meta = pages.words[entry + META]!;
     return (
       ((meta ^ this.flags) & EXTRAS) === 0 &&
-      valueWords(pages.words[entry + VALUE_LENGTH]!) === valueWords(this.value.length) &&
-      tagWordsOf(pages, entry, meta) === this.tags.length
+      valueWords(pages.words[entry + VALUE_LENGTH]!) === this.size - this.valueOffset &&
+      ((meta & HAS_TAGS) === 0 || tagWordsOf(pages, entry, meta) === this.tags.length)
     );
   }
 
@@ -120,16 +126,21 @@ export class Draft {
     words[entry + BIRTH] = this.birth;
     pages.floats[(entry + DEADLINE) >> 1] = this.deadline;
     if ((meta & EXTRAS) !== 0) this.writeExtras(pages, entry, meta);
-    copyIn(pages, pages.advance(entry, valueOffset(meta, this.tags.length)), this.value);
+    copyIn(pages, pages.advance(entry, this.valueOffset), this.value);
     pages.announce(entry, this.deadline + this.grace, (meta & HAS_TAGS) === 0 ? 0 : TAGGED);
   }
 
   /** Writes the whole entry. */
   write(pages: Pages, entry: number, meta: number): void {
     const { key } = this;
-    pages.words[entry + HASH] = key.hash;
-    pages.words[entry + META] = meta;
-    writeWords(pages, pages.advance(entry, keyOffset(meta)), key.words, key.length);
+    const { words } = pages;
+    words[entry + HASH] = key.hash;
+    words[entry + META] = meta;
+    if ((meta & EXTRAS) === 0 && pages.isInPage(entry, this.valueOffset)) {
+      for (let i = 0; i < key.length; i++) words[entry + HEADER_WORDS + i] = key.words[i]!;
+    } else {
+      writeWords(pages, pages.advance(entry, keyOffset(meta)), key.words, key.length);
+    }
     this.writeBody(pages, entry, meta);
   }
 

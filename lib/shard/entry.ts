@@ -108,7 +108,7 @@ export const tagsAddress = (pages: Pages, entry: number, meta: number): number =
   pages.advance(entry, keyOffset(meta) + keyWords(meta));
 
 export const valueAddress = (pages: Pages, entry: number, meta: number): number =>
-  pages.advance(entry, valueOffset(meta, tagWordsOf(pages, entry, meta)));
+  pages.advance(entry, valueOffset(meta, (meta & HAS_TAGS) === 0 ? 0 : tagWordsOf(pages, entry, meta)));
 
 /** The words that the whole entry takes. */
 export function sizeOf(pages: Pages, entry: number): number {

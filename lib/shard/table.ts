@@ -1,5 +1,5 @@
 import { equalsWords } from './copy.js';
-import { KEY_SHAPE, keyOffset, META } from './entry.js';
+import { EXTRAS, HEADER_WORDS, KEY_SHAPE, keyOffset, META } from './entry.js';
 import { INDEX_CHAIN } from './header.js';
 import type { Key } from './key.js';
 import { PagedArray } from './paged-array.js';
@@ -56,18 +56,19 @@ export class Table {
 
   /** The entry with this key, or 0. Safe without the lock: it ends, whatever it reads. */
   find(key: Key): number {
-    const { array, length } = this;
-    const { words } = this.pages;
+    const { length } = this;
+    const { directory } = this.array;
+    const { words, shift, mask } = this.pages;
     const { hash } = key;
     for (let index = this.home(hash), left = length; left > 0; left -= SLOT_WORDS) {
-      const slot = array.address(index);
+      const slot = directory[index >> shift]! + (index & mask);
       const entry = words[slot + SLOT_ENTRY]!;
       if (entry === 0) break;
       if (words[slot + SLOT_HASH] === hash) {
         if (this.holds(entry, key)) return entry;
         this.onCollision();
       }
-      index = this.step(index);
+      index = index + SLOT_WORDS === length ? 0 : index + SLOT_WORDS;
     }
     return 0;
   }
@@ -176,9 +177,16 @@ export class Table {
     // the value's address depends on META, so its own reads would start only when that has come.
     if (entry + 2 * LINE_WORDS < words.length) this.sink = words[entry + LINE_WORDS]! ^ words[entry + 2 * LINE_WORDS]!;
     const meta = words[entry + META]!;
-    return (
-      (meta & KEY_SHAPE) === key.shape &&
-      equalsWords(pages, pages.advance(entry, keyOffset(meta)), key.words, key.length)
-    );
+    if ((meta & KEY_SHAPE) !== key.shape) return false;
+    const { length } = key;
+    if ((meta & EXTRAS) !== 0 || !pages.isInPage(entry, HEADER_WORDS + length)) return hasKeyWords(pages, entry, key);
+    let difference = 0;
+    for (let i = 0; i < length; i++) difference |= words[entry + HEADER_WORDS + i]! ^ key.words[i]!;
+    return difference === 0;
   }
+}
+
+/** For a key that follows extras or crosses a page. */
+function hasKeyWords(pages: Pages, entry: number, key: Key): boolean {
+  return equalsWords(pages, pages.advance(entry, keyOffset(pages.words[entry + META]!)), key.words, key.length);
 }

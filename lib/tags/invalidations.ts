@@ -38,6 +38,10 @@ const INVALIDATION_EFFORT = 512;
 const ASSIST_PERIOD = 256;
 const ASSIST_EFFORT = 256;
 
+/** The index stays this empty, for as long as it takes no more than this share of the records' room. */
+const SPARSE_LOAD = 1 / 8;
+const SPARSE_INDEX_SHARE = 1 / 16;
+
 const record = new Draft(currentTag);
 const nothing = (): void => undefined;
 
@@ -198,8 +202,11 @@ function writeRecord(shard: Shard): number {
 
 function makeRoom(shard: Shard): boolean {
   const { pages, table, main } = shard;
-  const needed = main.pagesFor(record.size);
+  const needed = main.pagesFor(record.measure());
   const indexPages = table.array.pageCount;
+  // Reads look here mostly for tags that are absent, which a sparse index tells at the first slot.
+  const widens = main.count >= table.slots * SPARSE_LOAD && indexPages * 2 <= pages.limit * SPARSE_INDEX_SHARE;
+  if (widens && pages.reserve(needed + indexPages)) table.resize(indexPages * 2);
   if (main.count < table.capacity && pages.reserve(needed)) return true;
   if (main.count === 0) {
     // Many short tags have left a large index, and now a long one needs its pages.

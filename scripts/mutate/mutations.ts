@@ -58,10 +58,11 @@ export const MUTATIONS: readonly Mutation[] = [
   ),
   mutation('key: the hash alone decides', 'shard/table.js', returns('holds', 'true'), 'index'),
   mutation('key: only lengths are compared', 'shard/copy.js', returns('equalsWords', 'true'), 'index'),
+  mutation('key: the same, for a plain entry', 'shard/table.js', swaps(/difference === 0/g, 'true'), 'index'),
   mutation(
     'key: lengths are not compared',
     'shard/table.js',
-    swaps(/\(meta & KEY_SHAPE\) === key\.shape/g, 'true'),
+    swaps(/\(meta & KEY_SHAPE\) !== key\.shape/g, 'false'),
     'index',
   ),
   mutation('expiry: nothing expires', 'shard/entry.js', swaps(/deadline <= now/g, 'false'), 'expiry'),
