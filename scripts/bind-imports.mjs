@@ -13,6 +13,7 @@ const LIB = new URL('../dist/lib/', import.meta.url);
 const FOLDERS = ['cache/', 'policy/', 'shard/', 'tags/', 'threads/'];
 
 const IMPORT = /^import \{ ([\w, ]+?),? \} from ('\.[^']+');$/gm;
+const NAMESPACE = /^import \* as (\w+) from ('\.[^']+');$/gm;
 const EXPORT = /^export (const|function) (\w+)/gm;
 
 /** @param {string} code What tsc has written. @returns {string} */
@@ -25,6 +26,7 @@ function bind(code) {
       const aliases = names.map((name) => `${name} as ${name}$`).join(', ');
       return `import { ${aliases} } from ${path}; const ${names.map((name) => `${name} = ${name}$`).join(', ')};`;
     })
+    .replace(NAMESPACE, (_, name, path) => `import * as ${name}$ from ${path}; const ${name} = { ...${name}$ };`)
     .replace(EXPORT, (_, /** @type {string} */ kind, /** @type {string} */ name) => {
       exported.push(name);
       return `${kind} ${name}`;
