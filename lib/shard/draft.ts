@@ -119,7 +119,7 @@ export class Draft {
     );
   }
 
-  /** Writes all that is not META, hash or key, and tells the sweeps. */
+  /** Writes all that is not META, hash or key. */
   writeBody(pages: Pages, entry: number, meta: number): void {
     const { words } = pages;
     words[entry + VALUE_LENGTH] = this.value.length;
@@ -127,7 +127,11 @@ export class Draft {
     pages.floats[(entry + DEADLINE) >> 1] = this.deadline;
     if ((meta & EXTRAS) !== 0) this.writeExtras(pages, entry, meta);
     copyIn(pages, pages.advance(entry, this.valueOffset), this.value);
-    pages.announce(entry, this.deadline + this.grace, (meta & HAS_TAGS) === 0 ? 0 : TAGGED);
+  }
+
+  /** Tells the sweeps of the entry that it has become. */
+  announce(pages: Pages, entry: number): void {
+    pages.announce(entry, this.deadline + this.grace, (this.flags & HAS_TAGS) === 0 ? 0 : TAGGED);
   }
 
   /** Writes the whole entry. */
@@ -142,6 +146,7 @@ export class Draft {
       writeWords(pages, pages.advance(entry, keyOffset(meta)), key.words, key.length);
     }
     this.writeBody(pages, entry, meta);
+    this.announce(pages, entry);
   }
 
   private writeExtras(pages: Pages, entry: number, meta: number): void {

@@ -7,6 +7,7 @@ import {
   DEAD,
   deadlineOf,
   dueOf,
+  HAS_COST,
   HAS_ORIGIN,
   HAS_TAGS,
   HASH,
@@ -141,7 +142,9 @@ export class Shard {
     const { pages } = this;
     const before = pages.words[entry + META]!;
     const meta = draft.key.shape | draft.flags | (before & (RING | POLICY_BITS)) | REWRITTEN;
-    this.rings[ringOf(meta)]!.addCost(draft.cost - costOf(pages, entry));
+    if ((meta & HAS_COST) !== 0) this.rings[ringOf(meta)]!.addCost(draft.cost - costOf(pages, entry));
+    // The page's descriptor is one more cache miss, and it is right already unless the entry falls due sooner.
+    if (draft.deadline + draft.grace < dueOf(pages, entry)) draft.announce(pages, entry);
     // Dead while it is half-written, so that a recovery drops it.
     this.retire(entry, RemoveReason.Replaced);
     draft.writeBody(pages, entry, meta);

@@ -73,6 +73,11 @@ export class Table {
     return 0;
   }
 
+  /** Asks for the cache line of a hash's slot. */
+  prefetch(hash: number): void {
+    this.sink = this.pages.words[this.array.address(this.home(hash))]!;
+  }
+
   /** False if no entry has this hash. Safe without the lock. */
   mayHold(hash: number): boolean {
     const { words } = this.pages;
