@@ -167,7 +167,9 @@ export class Room implements Pressure {
     const wanted = Math.max(1, Math.floor(before * (INDEX_GROWTH - 1)));
     pages.reserve(wanted + keptFree);
     const more = Math.min(wanted, pages.free - keptFree);
-    return more >= before * LEAST_INDEX_GROWTH && table.resize(before + more);
+    if (more < before * LEAST_INDEX_GROWTH) return false;
+    table.resize(before + more);
+    return true;
   }
 
   private shrinkIndex(): boolean {
@@ -175,7 +177,9 @@ export class Room implements Pressure {
     const entries = this.entries();
     if (entries >= table.slots * SPARSE_LOAD) return false;
     const pageCount = Math.ceil(((entries + 1) * SLOT_BYTES) / SHRUNK_LOAD / this.settings.pageBytes);
-    return pageCount < table.array.pageCount && table.resize(pageCount);
+    if (pageCount >= table.array.pageCount) return false;
+    table.resize(pageCount);
+    return true;
   }
 
   private trim(): boolean {

@@ -94,7 +94,9 @@ export class Shard {
   /** Sets up a new shard, before any other thread knows of it. False if the memory cannot be had. */
   format(indexPages: number, freePages: number): boolean {
     this.totals[field.NEXT_DUE] = Infinity;
-    return this.pages.reserve(indexPages + freePages) && this.table.resize(indexPages);
+    if (!this.pages.reserve(indexPages + freePages)) return false;
+    this.table.resize(indexPages);
+    return true;
   }
 
   /** Starts an optimistic read. False if a write is under way, or if this thread's views are out of date. */

@@ -134,25 +134,47 @@ export class Table {
     }
   }
 
-  /** Rehashes into `pageCount` pages; those it gains must be free. False if there is no memory for the passing copy. */
-  resize(pageCount: number): boolean {
+  /**
+   * Rehashes into `pageCount` pages; those it gains must be free. A growing table is rehashed where it lies, from the
+   * last page down: every home moves up, so nearly every entry lands in the part that is done. The rest wait to the end.
+   */
+  resize(pageCount: number): void {
     const { array, pages } = this;
-    let copy: Int32Array;
-    try {
-      copy = new Int32Array(Buffer.allocUnsafeSlow(this.length * 4).buffer, 0, this.length);
-    } catch {
-      return false;
+    const { directory } = array;
+    const growing = pageCount > directory.length;
+    const waiting: number[] = [];
+    const page = new Int32Array(pages.size);
+    if (growing) this.setPageCount(pageCount);
+    for (let i = directory.length - 1; i >= 0; i--) {
+      const shared = pages.words.subarray(directory[i]!, directory[i]! + pages.size);
+      page.set(shared);
+      shared.fill(0);
+      for (let slot = 0; slot < page.length; slot += SLOT_WORDS) {
+        const hash = page[slot + SLOT_HASH]!;
+        const entry = page[slot + SLOT_ENTRY]!;
+        if (entry !== 0 && !(growing && this.insertFrom(i << pages.shift, hash, entry))) waiting.push(hash, entry);
+      }
     }
-    array.directory.forEach((start, i) => {
-      copy.set(pages.words.subarray(start, start + pages.size), i << pages.shift);
-    });
-    array.clear();
-    array.resize(pageCount);
+    if (!growing) this.setPageCount(pageCount);
+    for (let i = 0; i < waiting.length; i += SLOT_WORDS) this.insert(waiting[i + SLOT_HASH]!, waiting[i + SLOT_ENTRY]!);
+  }
+
+  private setPageCount(pageCount: number): void {
+    this.array.resize(pageCount);
     this.refresh();
-    for (let slot = 0; slot < copy.length; slot += SLOT_WORDS) {
-      if (copy[slot + SLOT_ENTRY] !== 0) this.insert(copy[slot + SLOT_HASH]!, copy[slot + SLOT_ENTRY]!);
+  }
+
+  /** Inserts, unless that would look at a slot before `start`. */
+  private insertFrom(start: number, hash: number, entry: number): boolean {
+    const { words } = this.pages;
+    for (let index = this.home(hash); index >= start && index < this.length; index += SLOT_WORDS) {
+      const slot = this.array.address(index);
+      if (words[slot + SLOT_ENTRY] !== 0) continue;
+      words[slot + SLOT_HASH] = hash;
+      words[slot + SLOT_ENTRY] = entry;
+      return true;
     }
-    return true;
+    return false;
   }
 
   private home(hash: number): number {
@@ -184,6 +206,8 @@ export class Table {
     const meta = words[entry + META]!;
     if ((meta & KEY_SHAPE) !== key.shape) return false;
     const { length } = key;
+    // Extras make an entry a line longer.
+    if ((meta & EXTRAS) !== 0 && entry + 3 * LINE_WORDS < words.length) this.sink = words[entry + 3 * LINE_WORDS]!;
     if ((meta & EXTRAS) !== 0 || !pages.isInPage(entry, HEADER_WORDS + length)) return hasKeyWords(pages, entry, key);
     let difference = 0;
     for (let i = 0; i < length; i++) difference |= words[entry + HEADER_WORDS + i]! ^ key.words[i]!;

@@ -211,10 +211,13 @@ function makeRoom(shard: Shard): boolean {
   if (main.count === 0) {
     // Many short tags have left a large index, and now a long one needs its pages.
     main.trim(main.deadWords);
-    return table.resize(1) && pages.reserve(needed);
+    table.resize(1);
+    return pages.reserve(needed);
   }
   const more = Math.ceil(indexPages / 2);
-  return main.count >= table.capacity && pages.reserve(needed + more) && table.resize(indexPages + more);
+  if (main.count < table.capacity || !pages.reserve(needed + more)) return false;
+  table.resize(indexPages + more);
+  return true;
 }
 
 function isEmptyAndCannotGrow(shard: Shard): boolean {
