@@ -79,7 +79,7 @@ export function isAbandoned(pages: Pages, entry: number, owners: Owners): boolea
 /** Stores a lease with the tags that the result will have, so that their invalidation ends it. False without room. */
 export function insertLease(room: Room, lease: Lease, tags: Int32Array, stamp: number, maxSize: number): boolean {
   const { shard } = room;
-  draft.reset(imageBytes, Infinity, 0);
+  draft.reset(imageBytes, 0);
   draft.setTags(tags);
   draft.stamp = stamp;
   const size = draft.measure();

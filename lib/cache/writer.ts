@@ -70,7 +70,8 @@ export function write<A>(
   const shard = engine.locate(key);
 
   const { store } = engine;
-  draft.reset(steady(value), ttl === Infinity ? Infinity : now + ttl, store.settings.statsEnabled ? HAS_REQUESTS : 0);
+  draft.reset(steady(value), store.settings.statsEnabled ? HAS_REQUESTS : 0);
+  if (ttl !== Infinity) draft.deadline = now + ttl;
   draft.birth = (now - store.epoch) | 0;
   if (cost !== 1) draft.setCost(cost);
   if (terms !== undefined) applyTerms(store, terms);

@@ -67,10 +67,10 @@ export class Draft {
     return this.size;
   }
 
-  /** Starts a plain entry. */
-  reset(value: Uint8Array, deadline: number, flags: number): void {
+  /** Starts a plain entry that never expires. The deadline is no argument, as V8 may put such a float on the heap. */
+  reset(value: Uint8Array, flags: number): void {
     this.value = value;
-    this.deadline = deadline;
+    this.deadline = Infinity;
     this.flags = flags;
     this.cost = 1;
     this.grace = 0;

@@ -8,6 +8,7 @@ import {
   deadlineOf,
   dueOf,
   HAS_COST,
+  HAS_GRACE,
   HAS_ORIGIN,
   HAS_TAGS,
   HASH,
@@ -145,8 +146,8 @@ export class Shard {
     const before = pages.words[entry + META]!;
     const meta = draft.key.shape | draft.flags | (before & (RING | POLICY_BITS)) | REWRITTEN;
     if ((meta & HAS_COST) !== 0) this.rings[ringOf(meta)]!.addCost(draft.cost - costOf(pages, entry));
-    // The page's descriptor is one more cache miss, and it is right already unless the entry falls due sooner.
-    if (draft.deadline + draft.grace < dueOf(pages, entry)) draft.announce(pages, entry);
+    // The page's descriptor is one more cache miss, and it is right already unless the entry may fall due sooner.
+    if ((meta & HAS_GRACE) !== 0 || draft.deadline < deadlineOf(pages, entry)) draft.announce(pages, entry);
     // Dead while it is half-written, so that a recovery drops it.
     this.retire(entry, RemoveReason.Replaced);
     draft.writeBody(pages, entry, meta);

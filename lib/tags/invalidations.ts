@@ -187,7 +187,8 @@ function writeRecord(shard: Shard): number {
   const old = table.find(currentTag);
   // A record that the running purge will drop is written anew at the young end, so that it holds back no page.
   const inPlace = old !== 0 && deadlineOf(pages, old) > totals[PURGE_GOAL]!;
-  record.reset(NO_VALUE, totals[LAST_STAMP]! + 1, 0);
+  record.reset(NO_VALUE, 0);
+  record.deadline = totals[LAST_STAMP]! + 1;
   if (!inPlace && !makeRoom(shard)) return FULL;
   // The counter goes first. If the thread dies here, no record is ahead of it to hide entries that are written later.
   totals[LAST_STAMP] = record.deadline;

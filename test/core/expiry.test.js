@@ -67,6 +67,14 @@ describe.each(POLICIES)('under %s', (policy) => {
     ]);
     expect(cache.stats().keysExpired).toBe(3);
   });
+
+  test('the sweep finds an entry that was overwritten in place with a shorter lifetime', async () => {
+    const { cache, time } = openObserved({ policy, cleanWindow: 1, shards: 1 });
+    cache.set('key', 'first', { ttl: YEAR });
+    cache.set('key', 'later', { ttl: 10 });
+    time.now += 10;
+    await eventually(() => expect(cache.stats().keysExpired).toBe(1));
+  });
 });
 
 describe('a lifetime', () => {
