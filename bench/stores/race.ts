@@ -18,6 +18,8 @@ const REQUESTS = 2 ** 21;
 /** A fill is done in so many turns, for the reason that timings are repeated in turns. */
 const FILL_TURNS = 10;
 const FULL_TURN_MS = 200;
+/** Turns for each repeat of a full run. A slow spell of the machine can cover the middle one of five. */
+const FULL_TURNS = 3;
 const QUICK_TURN_MS = 50;
 const WARM_UP_MS = 200;
 
@@ -106,11 +108,11 @@ export class Race<Name extends string> {
 
   /** The median nanoseconds a call of an operation, after a round that warms the compilers up. */
   async time(operation: Operation, takesPart?: Filter<Name>): Promise<Figures<Name>> {
-    const milliseconds = this.#context.full ? FULL_TURN_MS : QUICK_TURN_MS;
+    const [turns, milliseconds] = this.#context.full ? [FULL_TURNS, FULL_TURN_MS] : [1, QUICK_TURN_MS];
     const entrants = this.#entrants(takesPart);
     for (const [, contender] of entrants) await contender.time(operation, WARM_UP_MS);
     const trials = entrants.map(([name, contender]) => [name, () => contender.time(operation, milliseconds)]);
-    return interleave<Name>(this.#context.repeats, Object.fromEntries(trials));
+    return interleave<Name>(turns * this.#context.repeats, Object.fromEntries(trials));
   }
 
   #entrants(takesPart: Filter<Name> = () => true): [Name, Contender][] {

@@ -33,7 +33,7 @@ async function readsOf(keys: number, context: Context, url: string): Promise<voi
   context.report({ ...read, peer: { name: 'awaited node-redis GET', value: times.plain }, target: { times: 25 } });
   context.report({ ...read, measure: `${read.measure}, both cached`, peer: { name, value: times.cached } });
   context.report({
-    measure: `heap for ${count} copies`,
+    measure: `heap of a process with ${count} copies`,
     value: tier.heap,
     unit: 'MiB',
     peer: { name, value: cached.heap },

@@ -20,12 +20,7 @@ async function check(id: number): Promise<void> {
   if (!(await read(keyOf(id)))?.equals(bytesOf(id))) throw new Error(`Key ${id} has the wrong value`);
 }
 
-function heapUsed(): number {
-  collectGarbage();
-  return process.memoryUsage().heapUsed;
-}
-
-/** Connects and reads every key once. Gives the MiB by which that grew the heap. */
+/** Connects and reads every key once. Gives the MiB of the whole heap, as its growth can be smaller than its drift. */
 export async function warm(way: Way, url: string, keys: number): Promise<number> {
   const client = await createClient({
     url,
@@ -39,11 +34,11 @@ export async function warm(way: Way, url: string, keys: number): Promise<number>
     read = (key) => client.get(PREFIX + key) as Promise<Buffer | null>;
   }
   ids = uniformIds(BATCH * 1024, keys);
-  const before = heapUsed();
   for (let first = 0; first < keys; first += BATCH) {
     await Promise.all(Array.from({ length: Math.min(BATCH, keys - first) }, (_, at) => check(first + at)));
   }
-  return (heapUsed() - before) / MIB;
+  collectGarbage();
+  return process.memoryUsage().heapUsed / MIB;
 }
 
 /** The nanoseconds of one awaited read. */

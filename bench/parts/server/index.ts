@@ -87,8 +87,8 @@ const part: Part = {
       });
     };
 
-    // Twice the usual repeats, as the margin is small and a run is short.
-    if (context.wantsCase('one-thread')) await report(1, context.full ? 2 * context.repeats : context.repeats);
+    // Many times the usual repeats, as the margin is small and a run is short.
+    if (context.wantsCase('one-thread')) await report(1, context.full ? 8 * context.repeats : context.repeats);
     if (!context.wantsCase('threads')) return;
     const cores = availableParallelism();
     if (cores >= MIN_CORES_TO_SCALE) await report(cores >> 1, context.repeats);
