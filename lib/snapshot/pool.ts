@@ -12,6 +12,11 @@ const MAX_THREADS = 4;
 const BYTES_PER_THREAD = 16 << 20;
 /** The steps make only short-lived garbage, for which V8 would otherwise grow each heap by tens of MiB. */
 const YOUNG_GENERATION_MB = 4;
+/**
+ * A thread may still be starting when the pool closes, and Node 20 aborts the process if one is terminated inside
+ * `require()` of an ES module. Piscina tries that first; with this flag it goes on to `import()`.
+ */
+const IMPORT_ONLY = '--no-experimental-require-module';
 
 /** What every thread of a pool works on. */
 export interface Job {
@@ -35,7 +40,7 @@ export class Pool {
       minThreads: this.threads,
       maxThreads: this.threads,
       // The application's flags are not for these threads: --import would run again, and --input-type would fail.
-      execArgv: [],
+      execArgv: [IMPORT_ONLY],
       resourceLimits: { maxYoungGenerationSizeMb: YOUNG_GENERATION_MB },
       recordTiming: false,
     });

@@ -1,16 +1,13 @@
 import { BigCache, RemoveReason } from 'bigcache';
-import { Piscina } from 'piscina';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { keyOf, versionOf } from '../../build/scripts/soak/values.js';
 import { open, openObserved, range } from '../support/caches.js';
 import { until } from '../support/flags.js';
+import { openPool } from '../support/pools.js';
 import { sharedInts } from '../support/threads.js';
 
-/** A pool with Piscina's defaults, but for its size. Its idle workers block, so their timers do not run. */
 function startPool(threads) {
-  const filename = new URL('../support/pool-tasks.js', import.meta.url).href;
-  const pool = new Piscina({ filename, minThreads: threads, maxThreads: threads });
-  onTestFinished(() => pool.destroy());
+  const pool = openPool(new URL('../support/pool-tasks.js', import.meta.url), threads);
   return { pool, run: (name, task, signal) => pool.run(task, { name, signal }) };
 }
 

@@ -1,15 +1,10 @@
-import Piscina from 'piscina';
-import { expect, onTestFinished, test } from 'vitest';
+import { expect, test } from 'vitest';
 import { BigCache } from '../../dist/lib/index.js';
+import { openPool } from '../support/pools.js';
 
 const MiB = 2 ** 20;
 
-function startPool(threads) {
-  const filename = new URL('fixtures/pool-tasks.js', import.meta.url).href;
-  const pool = new Piscina({ filename, minThreads: threads, maxThreads: threads });
-  onTestFinished(() => pool.destroy());
-  return pool;
-}
+const startPool = (threads) => openPool(new URL('fixtures/pool-tasks.js', import.meta.url), threads);
 
 test('a pool worker, whose event loop never turns, does not keep the removals that were posted', async () => {
   const [busy, idle] = [startPool(1), startPool(1)];
