@@ -1,4 +1,5 @@
 import { BigCache, RemoveReason } from 'bigcache';
+import { Piscina } from 'piscina';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { keyOf, versionOf } from '../../build/scripts/soak/values.js';
 import { open, openObserved, range } from '../support/caches.js';
@@ -6,8 +7,10 @@ import { until } from '../support/flags.js';
 import { openPool } from '../support/pools.js';
 import { sharedInts } from '../support/threads.js';
 
+const TASKS = new URL('../support/pool-tasks.js', import.meta.url);
+
 function startPool(threads) {
-  const pool = openPool(new URL('../support/pool-tasks.js', import.meta.url), threads);
+  const pool = openPool(TASKS, threads);
   return { pool, run: (name, task, signal) => pool.run(task, { name, signal }) };
 }
 
@@ -36,9 +39,14 @@ test('aborting tasks in mid-write hangs nobody and tears nothing', async () => {
   }
 });
 
-test('tasks in several workers share one load', async () => {
+test("tasks in several workers share one load, with Piscina's default options", async () => {
   const { handle } = open();
-  const { run } = startPool(3);
+  // One worker to a pool: each has answered, so none is still starting when the test ends.
+  const run = (name, task) => {
+    const pool = new Piscina({ filename: TASKS.href, minThreads: 1, maxThreads: 1 });
+    onTestFinished(() => pool.destroy());
+    return pool.run(task, { name });
+  };
   const flags = sharedInts(2);
   const values = await Promise.all(range(3).map(() => run('load', { handle, flags, callers: 3 })));
   expect([values, flags[0]]).toEqual([range(3).map(() => 'from the pool'), 1]);
