@@ -3,14 +3,14 @@
 //
 // The output is CommonJS, which every tool can load. Each entry point also gets an ES module that re-exports it, so a
 // process that both imports and requires the package has one copy. To add an entry point, list it under "exports" in
-// package.json: "./name" is built from lib/name/index.ts.
+// package.json: dist/lib/name/index.js is built from lib/name/index.ts.
 import { chmodSync, copyFileSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { builtinModules } from 'node:module';
 import { isAbsolute, posix, relative } from 'node:path';
 import { build } from 'rolldown';
-import { ENTRY_FOLDERS, isCore } from './entry-points.mjs';
+import { ENTRY_POINTS, isCore } from './entry-points.mjs';
 
-const PUBLIC = ['lib/index', ...ENTRY_FOLDERS.map((folder) => `lib/${folder}/index`)];
+/** Where the command is built to. Service files name this path, so it does not follow the source. */
 const COMMAND = 'lib/server/bin';
 /** The files that threads and child processes start from. */
 const WORKERS = readdirSync('workers').map((file) => `workers/${posix.basename(file, '.ts')}`);
@@ -52,7 +52,10 @@ const builtins = {
 if (process.argv.includes('--clean')) rmSync('dist', { recursive: true, force: true });
 
 const { output } = await build({
-  input: Object.fromEntries([...PUBLIC, 'lib/internal', COMMAND, ...WORKERS].map((name) => [name, `./${name}.ts`])),
+  input: {
+    ...Object.fromEntries([...ENTRY_POINTS, 'lib/internal', ...WORKERS].map((name) => [name, `./${name}.ts`])),
+    [COMMAND]: './lib/cli/bin.ts',
+  },
   platform: 'node',
   external: (name) =>
     name !== UNDICI_CLIENT && !name.startsWith('.') && !name.startsWith('\0') && !isAbsolute(name) && !isBuiltin(name),
@@ -76,7 +79,7 @@ writeFileSync('dist/package.json', '{ "type": "commonjs" }\n');
 copyFileSync('node_modules/undici/LICENSE', 'dist/lib/group/LICENSE-undici');
 chmodSync(`dist/${COMMAND}.js`, 0o755);
 for (const chunk of output) {
-  if (chunk.type !== 'chunk' || !PUBLIC.includes(chunk.name)) continue;
+  if (chunk.type !== 'chunk' || !ENTRY_POINTS.includes(chunk.name)) continue;
   writeFileSync(`dist/${chunk.name}.mjs`, `export { ${chunk.exports.join(', ')} } from './index.js';\n`);
   writeFileSync(`dist/${chunk.name}.d.mts`, "export * from './index.js';\n");
 }

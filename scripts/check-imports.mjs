@@ -1,20 +1,25 @@
 // @ts-check
-// Part of `npm run lint`. Imports must point one way, those of types included, and from outside the core they may reach
-// only its two doors.
+// Part of `npm run lint`. Imports must point one way, and code outside the core may reach it only through lib/index.ts
+// and lib/internal.ts. Files of one folder may import one another's types in a circle.
 import { readdirSync, readFileSync } from 'node:fs';
 import { posix } from 'node:path';
 import { parseSync, Visitor } from 'rolldown/utils';
-import { isCore } from './entry-points.mjs';
+import { CORE_EXPORTS, isCore } from './entry-points.mjs';
 
-const DOORS = ['lib/index.ts', 'lib/internal.ts'];
-
-/** The source files that a file names, in any form of import or export. @param {string} file */
+/**
+ * The source files that a file names, in any form of import or export, but for types from its own folder.
+ * @param {string} file
+ */
 function importsOf(file) {
   /** @type {Set<string>} */
   const found = new Set();
-  const note = (/** @type {{ source: object | null }} */ { source }) => {
+  /** @param {{ type: string, source: object | null, importKind?: string, exportKind?: string }} node */
+  const note = ({ type, source, importKind, exportKind }) => {
     const name = source && 'value' in source ? String(source.value) : '';
-    if (name.startsWith('.')) found.add(posix.join(posix.dirname(file), name).replace(/\.js$/, '.ts'));
+    if (!name.startsWith('.')) return;
+    const imported = posix.join(posix.dirname(file), name).replace(/\.js$/, '.ts');
+    const onlyTypes = type === 'TSImportType' || importKind === 'type' || exportKind === 'type';
+    if (!onlyTypes || posix.dirname(imported) !== posix.dirname(file)) found.add(imported);
   };
   new Visitor({
     ImportDeclaration: note,
@@ -36,8 +41,8 @@ const faults = [];
 for (const [file, imports] of graph) {
   for (const imported of imports) {
     if (isCore(file) && !isCore(imported)) faults.push(`${file} is in the core, and imports ${imported}, which is not`);
-    if (!isCore(file) && isCore(imported) && !DOORS.includes(imported)) {
-      faults.push(`${file} imports ${imported}; take it from ${DOORS.join(' or ')}`);
+    if (!isCore(file) && isCore(imported) && !CORE_EXPORTS.includes(imported)) {
+      faults.push(`${file} imports ${imported}; take it from ${CORE_EXPORTS.join(' or ')}`);
     }
   }
 }

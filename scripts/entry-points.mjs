@@ -1,19 +1,18 @@
 // @ts-check
 import { readFileSync } from 'node:fs';
-import { posix } from 'node:path';
 
 const { exports } = JSON.parse(readFileSync('package.json', 'utf8'));
 
-/** The folders of lib/ that hold an entry point: "./name" under "exports" in package.json is lib/name/index.ts. */
-export const ENTRY_FOLDERS = Object.keys(exports)
-  .filter((path) => path !== '.' && path !== './package.json')
-  .map((path) => posix.basename(path));
+/** The source of each entry point under "exports" in package.json, without its extension. dist/ mirrors these paths. */
+export const ENTRY_POINTS = Object.values(exports)
+  .filter((target) => typeof target === 'object')
+  .map((target) => String(target.default).replace(/^\.\/dist\/|\.js$/g, ''));
 
-/** What the adapters for frameworks share. Like them, it stands on the public API. */
-const ADAPTER_FOLDER = 'adapter';
+/** The two files through which the rest of lib/ reaches the core. */
+export const CORE_EXPORTS = ['lib/index.ts', 'lib/internal.ts'];
 
-/** The core is all of lib/ but those folders. @param {string} path From the project's root. */
+/** @param {string} path From the project's root. */
 export function isCore(path) {
-  const [top, folder = ''] = path.split(/[\\/]/);
-  return top === 'lib' && folder !== ADAPTER_FOLDER && !ENTRY_FOLDERS.includes(folder);
+  const file = path.replaceAll('\\', '/');
+  return file.startsWith('lib/core/') || CORE_EXPORTS.includes(file);
 }

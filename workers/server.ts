@@ -1,10 +1,10 @@
 // The entry file of a thread that serves HTTP for the `bigcache` command.
 import { once } from 'node:events';
 import { parentPort, workerData } from 'node:worker_threads';
+import { HttpServer, type ThreadLog } from '../lib/cli/serve/http-server.js';
+import { joinParts } from '../lib/cli/serve/log.js';
+import type { ThreadData, ThreadMessage } from '../lib/cli/serve/threads.js';
 import { BigCache } from '../lib/index.js';
-import { HttpServer, type ThreadLog } from '../lib/server/command/http-server.js';
-import { joinParts } from '../lib/server/command/log.js';
-import type { ThreadData, ThreadMessage } from '../lib/server/command/threads.js';
 
 const mainThread = parentPort!;
 const { cache: handle, settings } = workerData as ThreadData;

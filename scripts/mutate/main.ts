@@ -35,7 +35,7 @@ function firstFailure(copy: string, mutations: readonly Mutation[]): string | un
 }
 
 function mutated({ name, file, edit }: Mutation): string {
-  const source = readFileSync(join(ROOT, 'lib', file), 'utf8');
+  const source = readFileSync(join(ROOT, 'lib/core', file), 'utf8');
   const result = source.replaceAll(...edit);
   if (result === source) throw new Error(`${file} no longer has ${edit[0]}; mend the mutation "${name}"`);
   return result;
@@ -50,10 +50,10 @@ function tryAll(copy: string, mutations: readonly Mutation[]): number {
   if (failure) throw new Error(`A test fails with nothing broken: ${failure}`);
   return mutations.filter((mutation, index) => {
     const { name, file } = mutation;
-    const path = join(copy, 'lib', file);
+    const path = join(copy, 'lib/core', file);
     writeFileSync(path, sources[index]!);
     const failure = firstFailure(copy, [mutation]);
-    cpSync(join(ROOT, 'lib', file), path);
+    cpSync(join(ROOT, 'lib/core', file), path);
     console.log(failure ? `caught    ${name}\n            by: ${failure}` : `SURVIVED  ${name}`);
     return !failure;
   }).length;

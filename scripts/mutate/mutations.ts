@@ -4,7 +4,7 @@ type Edit = readonly [pattern: string | RegExp, replacement: string];
 /** One deliberate fault in the source. */
 export interface Mutation {
   readonly name: string;
-  /** Under lib/. */
+  /** Under lib/core/. */
   readonly file: string;
   readonly edit: Edit;
   /** The file under test/ that must notice, and a pattern for the names of its tests that are run. */
@@ -69,7 +69,7 @@ export const MUTATIONS: readonly Mutation[] = [
     ['tags: an invalidated entry may move behind the purge', 'shard/shard.ts', without(' || this.isInvalid(entry)'), 'from the window'],
   ]),
   ...noticedBy('load/loading', [
-    ['loads: a write does not overtake a load', 'cache/lease-record.ts', returns('dropLease'), '.'],
+    ['loads: a write does not overtake a load', 'load/lease-record.ts', returns('dropLease'), '.'],
   ]),
   ...noticedBy('core/recovery', [
     ['commit: an entry joins its ring before it is written', 'shard/shard.ts', inTurn(/draft\.write\(/, /ring\.commit\(/), '^an insert can'],

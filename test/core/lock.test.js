@@ -1,7 +1,7 @@
 import { BigCache } from 'bigcache';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { hasEnded } from '../../lib/memory/liveness.ts';
-import { LOCK, OWNER } from '../../lib/shard/lock.ts';
+import { hasEnded } from '../../lib/core/memory/liveness.ts';
+import { LOCK, OWNER } from '../../lib/core/shard/lock.ts';
 import { failure, open, range } from '../support/caches.js';
 import { blockUntil, raise } from '../support/flags.js';
 import { shardOf, storeOf } from '../support/insides.js';

@@ -1,8 +1,8 @@
 import { describe, expect, test, vi } from 'vitest';
 import { seeded } from '../../build/scripts/soak/random.js';
 import { keyOf, record, versionOf } from '../../build/scripts/soak/values.js';
-import { VALUE_LENGTH } from '../../lib/shard/entry.ts';
-import { LOCK, VERSION, WRITING } from '../../lib/shard/lock.ts';
+import { VALUE_LENGTH } from '../../lib/core/shard/entry.ts';
+import { LOCK, VERSION, WRITING } from '../../lib/core/shard/lock.ts';
 import { MiB, open, range } from '../support/caches.js';
 import { blockUntil, raise } from '../support/flags.js';
 import { duringNextLookup, shardOf, storeOf } from '../support/insides.js';

@@ -4,7 +4,7 @@ import assert from 'node:assert/strict';
 import { runInNewContext } from 'node:vm';
 import { expect, test } from 'vitest';
 import { engineOf } from '../../dist/lib/internal.js';
-import { inspectKey } from '../../lib/cache/lease.ts';
+import { inspectKey } from '../../lib/core/load/lease.ts';
 import { storeOf } from '../support/insides.js';
 import { checkInvariants } from '../support/invariants.js';
 import { attachApart, imageOf, Replica, recordStores } from '../support/stores.js';

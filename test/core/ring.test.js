@@ -4,7 +4,7 @@ import { describe, expect, test } from 'vitest';
 import { seeded } from '../../build/scripts/soak/random.js';
 import { idOf, keyOf, record, versionOf } from '../../build/scripts/soak/values.js';
 import { engineOf } from '../../dist/lib/internal.js';
-import { evictElsewhere } from '../../lib/cache/reclaim.ts';
+import { evictElsewhere } from '../../lib/core/cache/reclaim.ts';
 import { failure, KiB, MiB, open, openObserved, POLICIES, range } from '../support/caches.js';
 
 const SMALLEST_START = { shards: 1, maxEntriesInWindow: 1, maxEntrySize: 1 };

@@ -1,10 +1,10 @@
 import { describe, expect, test } from 'vitest';
 import { idOf, keyOf, record, versionOf } from '../../build/scripts/soak/values.js';
-import { usablePages } from '../../lib/shard/arena.ts';
-import * as field from '../../lib/shard/header.ts';
-import { LOCK, VERSION, WRITING } from '../../lib/shard/lock.ts';
-import { FLUSH_ASKED, FLUSH_SERVED, LAST_MESSAGE, OUTBOX_SIGNAL } from '../../lib/threads/control.ts';
-import { HITS, MISSES } from '../../lib/threads/registry.ts';
+import { usablePages } from '../../lib/core/shard/arena.ts';
+import * as field from '../../lib/core/shard/header.ts';
+import { LOCK, VERSION, WRITING } from '../../lib/core/shard/lock.ts';
+import { FLUSH_ASKED, FLUSH_SERVED, LAST_MESSAGE, OUTBOX_SIGNAL } from '../../lib/core/threads/control.ts';
+import { HITS, MISSES } from '../../lib/core/threads/registry.ts';
 import { ALL_REASONS, expectBalancedBooks, MiB, open, openObserved, range } from '../support/caches.js';
 import { shardOf, storeOf } from '../support/insides.js';
 import { startThread } from '../support/threads.js';

@@ -8,8 +8,8 @@ import { expect, onTestFinished, test } from 'vitest';
 const CHECK = fileURLToPath(new URL('../../scripts/check-imports.mjs', import.meta.url));
 const SOUND = {
   'package.json': '{ "exports": { ".": "", "./extra": "" } }',
-  'lib/index.ts': "export * from './shard/a.js';",
-  'lib/shard/a.ts': '',
+  'lib/index.ts': "export * from './core/a.js';",
+  'lib/core/a.ts': '',
   'lib/extra/index.ts': "import { A } from '../index.js';",
   'workers/one.ts': "import '../lib/extra/index.js';",
 };
@@ -29,11 +29,11 @@ test('imports that point one way pass', () => {
 });
 
 test.each([
-  ['lib/shard/a.ts', "import type { A } from '../index.js';", /circle/],
-  ['lib/shard/a.ts', "type A = import('../index.js').A;", /circle/],
-  ['lib/shard/b.ts', "await import('../extra/index.js');", /is in the core/],
-  ['lib/extra/deep/b.ts', "export type { A } from '../../shard/a.js';", /take it from/],
-  ['workers/one.ts', "import '../lib/shard/a.js';", /take it from/],
+  ['lib/core/a.ts', "import type { A } from '../index.js';", /circle/],
+  ['lib/core/a.ts', "type A = import('../index.js').A;", /circle/],
+  ['lib/core/b.ts', "await import('../extra/index.js');", /is in the core/],
+  ['lib/extra/deep/b.ts', "export type { A } from '../../core/a.js';", /take it from/],
+  ['workers/one.ts', "import '../lib/core/a.js';", /take it from/],
 ])('%s may not say %s', (name, text, fault) => {
   expect(check({ [name]: text })).toMatchObject({ status: 1, stderr: expect.stringMatching(fault) });
 });

@@ -2,7 +2,7 @@ import { spawnSync } from 'node:child_process';
 import { xxh64 as native } from '@node-rs/xxhash';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { PortableXxh64 } from '../../lib/xxhash-portable.ts';
+import { PortableXxh64 } from '../../lib/core/xxhash-portable.ts';
 
 const seeds = fc.bigInt({ min: 0n, max: 2n ** 64n - 1n });
 

@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { seededRandom } from '../../build/bench/harness/keys.js';
-import * as block from '../../lib/policy/block.ts';
+import * as block from '../../lib/core/policy/block.ts';
 import { range } from '../support/caches.js';
 
 const { BLOCK_WORDS, MAIN_GHOST, MAX_FREQUENCY, WINDOW_GHOST } = block;

@@ -1,5 +1,5 @@
 import { describe, expect, onTestFinished, test } from 'vitest';
-import { sizeOf } from '../../lib/shard/entry.ts';
+import { sizeOf } from '../../lib/core/shard/entry.ts';
 import { KiB, MiB, open, POLICIES, range } from '../support/caches.js';
 import { held, keys, request, shardsOf } from './support.js';
 

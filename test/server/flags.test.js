@@ -1,7 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
-import { helpText, parseFlags } from '../../lib/server/command/flags.ts';
-import { startUpLine } from '../../lib/server/command/serve.ts';
+import { helpText, parseFlags } from '../../lib/cli/serve/flags.ts';
+import { startUpLine } from '../../lib/cli/serve/serve.ts';
 import { parseDuration } from '../../lib/server/duration.ts';
 
 describe('durations', () => {

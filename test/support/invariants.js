@@ -1,8 +1,8 @@
 // What must hold of a cache's shared memory whenever no write is under way.
 import assert from 'node:assert/strict';
-import * as entries from '../../lib/shard/entry.ts';
-import * as field from '../../lib/shard/header.ts';
-import { keyOf } from '../../lib/shard/key.ts';
+import * as entries from '../../lib/core/shard/entry.ts';
+import * as field from '../../lib/core/shard/header.ts';
+import { keyOf } from '../../lib/core/shard/key.ts';
 import { storeOf } from './insides.js';
 
 const { ABSENT, costOf, dueOf, HAS_TAGS, hasExtra, META, ringOf, sizeOf } = entries;

@@ -1,0 +1,3 @@
+export type { AdapterOptions } from '../namespace.js';
+export { createCacheHandler } from './cache-handler.js';
+export { createUseCacheHandler, type UseCacheOptions } from './use-cache-handler.js';

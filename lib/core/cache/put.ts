@@ -1,0 +1,193 @@
+/** The one write path, as far as it runs under the shard's lock. */
+
+import { dropLease } from '../load/lease-record.js';
+import { ABSENT, costOf, HAS_REQUESTS, HAS_TAGS, META, POLICY_BIT, requestsOf } from '../shard/entry.js';
+import { ADDED, COST_ADDED, REJECTED, UPDATED } from '../shard/header.js';
+import { isDue, sweepForWrite } from '../shard/maintenance.js';
+import { REFUSAL } from '../shard/outbox.js';
+import { RemoveReason } from '../shard/reason.js';
+import type { Ring } from '../shard/ring.js';
+import type { Shard } from '../shard/shard.js';
+import { NO_RING, type Operation } from './operation.js';
+import { collectGarbage, evictElsewhere, shortageOf } from './reclaim.js';
+import type { Store } from './store.js';
+
+// How a write ends. An exception under the lock would call for a repair, so failures are results too.
+export const STORED = 0;
+/** Its condition did not hold. */
+export const UNMET = 1;
+/** The policy or the budget did not let it in. */
+export const REFUSED = 2;
+/** Nothing has changed, and `operation.shortage` says what it lacks. */
+export const NEEDS_PAGES = 3;
+export const NO_MEMORY = 4;
+export const TOO_BIG = 5;
+export const NOT_AN_INTEGER = 6;
+
+/** As a draft's stamp: the write draws it under the shard's lock, so that no purge can pass between stamp and entry. */
+export const UNSTAMPED = -1;
+
+/** Other writers can take the pages that were found for a write. So many times in a row means that there are none. */
+const MAX_TRIES = 10_000;
+
+/** Stores the measured draft. `entry` is what the key has now, live or not, or 0. */
+export function put(shard: Shard, store: Store, operation: Operation, entry: number): number {
+  const { key, draft } = operation;
+  const old = entry === 0 || shard.isLive(entry) ? entry : removeStale(shard, entry);
+  if (draft.extras !== 0) completeExtras(shard, store, operation, old);
+  if (draft.cost > store.budget.max || draft.cost === Infinity) return refuse(shard, store, operation, old);
+  const { words } = shard.arena;
+  if (old !== 0 && draft.fits(words, old) && (draft.extras === 0 || isNoDearer(shard, operation, old))) {
+    dropLease(shard, key);
+    count(shard, UPDATED, draft.cost);
+    shard.overwrite(old, draft);
+  } else {
+    const outcome = insert(shard, store, operation, old);
+    if (outcome !== STORED) return outcome;
+  }
+  if (isDue(shard, shard.now)) sweepForWrite(shard, draft.size);
+  return STORED;
+}
+
+/** Adds the draft's value to that of a live entry which has the capacity for it. */
+export function putAfter(shard: Shard, { key, draft }: Operation, entry: number): number {
+  dropLease(shard, key);
+  count(shard, UPDATED, costOf(shard.arena.words, entry));
+  shard.append(entry, draft);
+  return STORED;
+}
+
+/** Stores the draft of a key that has no live entry, if that evicts nothing. So the policy has nothing to judge. */
+export function putInSpareRoom(shard: Shard, store: Store, operation: Operation, entry: number): number {
+  if (store.budget.isPassed(shard, operation.draft.cost)) return UNMET;
+  if (store.hasSketch) store.allocators[shard.id]!.growSketch();
+  operation.ring = shard.main.id;
+  return put(shard, store, operation, entry);
+}
+
+/** Stores the draft as the internal record of its key, which has none. */
+export function putRecord(shard: Shard, store: Store, operation: Operation): number {
+  const { key, draft } = operation;
+  const { internal } = shard;
+  const allocator = store.allocators[shard.id]!;
+  draft.cost = 0;
+  if (draft.measureExtended(key) > store.settings.maxEntryWords) return TOO_BIG;
+  const indexPages = allocator.indexPagesNeeded();
+  if (!reservePages(store, shard, operation, internal, indexPages, 0)) return NEEDS_PAGES;
+  const pages = internal.pagesFor(draft.size, draft.prefix);
+  allocator.makeRoom(internal, draft, indexPages);
+  key.toggleInternal();
+  draft.measureExtended(key);
+  shard.insert(internal, key, draft);
+  key.toggleInternal();
+  allocator.compactAfterGrowth(internal, pages);
+  return STORED;
+}
+
+/** For a write that has ended with NEEDS_PAGES: finds them without its lock, and calls `attempt` to try again. */
+export function retrying(
+  store: Store,
+  shard: Shard,
+  operation: Operation,
+  now: number,
+  attempt: () => number,
+  mayEvict = true,
+): number {
+  const { arena } = shard;
+  const siblings = store.siblingsOf(shard);
+  for (let tries = 0; tries < MAX_TRIES; tries++) {
+    const shortage = operation.shortage!;
+    if (!collectGarbage(siblings, shard, shortage, now)) {
+      const isFull = arena.pageCount === arena.limit && (store.settings.capped || store.budget.limited);
+      if (!isFull) return NO_MEMORY;
+      if (!mayEvict) return UNMET;
+      // If its own shard had too little the last time, the others must give.
+      const wanted = operation.evictsHere ? { ...shortage, isSmall: false } : shortage;
+      operation.evictsHere = !evictElsewhere(siblings, shard, wanted, now);
+    }
+    const outcome = attempt();
+    if (outcome !== NEEDS_PAGES) return outcome;
+  }
+  return NO_MEMORY;
+}
+
+function insert(shard: Shard, store: Store, operation: Operation, old: number): number {
+  const { key, draft } = operation;
+  const allocator = store.allocators[shard.id]!;
+  const ring = old === 0 ? admit(shard, store, operation) : shard.ringOf(old);
+  if (ring === undefined) return refuse(shard, store, operation, old);
+  const isReady = allocator.isReady(ring, draft);
+  const indexPages = isReady || old !== 0 ? 0 : allocator.indexPagesNeeded();
+  if (!isReady && !reservePages(store, shard, operation, ring, indexPages, old)) return NEEDS_PAGES;
+
+  dropLease(shard, key);
+  // Counted before anything is touched. If the thread dies on the way, a recovery finds the entry missing, and says so.
+  if ((draft.flags & ABSENT) === 0) count(shard, old === 0 ? ADDED : UPDATED, draft.cost);
+  const bits = old === 0 ? 0 : shard.arena.words[old + META]! & POLICY_BIT;
+  if (old !== 0) shard.remove(old, (draft.flags & ABSENT) === 0 ? RemoveReason.Replaced : RemoveReason.Deleted);
+  if (!isReady) allocator.makeRoom(ring, draft, indexPages);
+  const pages = isReady ? 0 : ring.pagesFor(draft.size, draft.prefix);
+  shard.insert(ring, key, draft, bits);
+  if (pages > 0) allocator.compactAfterGrowth(ring, pages);
+  return STORED;
+}
+
+/** The policy is asked once for each write, however often that is tried. */
+function admit(shard: Shard, store: Store, operation: Operation): Ring | undefined {
+  if (!store.hasSketch) return shard.main;
+  if (operation.ring !== NO_RING) return shard.rings[operation.ring];
+  const { key, draft } = operation;
+  const allocator = store.allocators[shard.id]!;
+  allocator.growSketch();
+  const ring = allocator.policy.admit(key.hash, draft.size, draft.cost);
+  operation.ring = ring?.id ?? NO_RING;
+  return ring;
+}
+
+/** Whether the shard has the pages for a write, or is to evict for them. If not, it notes the shortage. */
+function reservePages(
+  store: Store,
+  shard: Shard,
+  operation: Operation,
+  ring: Ring,
+  indexPages: number,
+  old: number,
+): boolean {
+  const allocator = store.allocators[shard.id]!;
+  const pages = allocator.pagesNeeded(ring, operation.draft, indexPages) - (old === 0 ? 0 : shard.pagesFilledBy(old));
+  if (shard.free.reserve(pages) || (operation.evictsHere && allocator.reserveForEviction(operation.draft))) return true;
+  operation.shortage = shortageOf(allocator, pages, old !== 0);
+  return false;
+}
+
+function removeStale(shard: Shard, entry: number): 0 {
+  shard.remove(entry, shard.fate(entry) || RemoveReason.Replaced);
+  return 0;
+}
+
+function completeExtras(shard: Shard, store: Store, { draft }: Operation, old: number): void {
+  if ((draft.extras & HAS_TAGS) !== 0 && draft.stamp === UNSTAMPED) draft.stamp = store.invalidations.lastStamp();
+  if ((draft.extras & HAS_REQUESTS) !== 0) draft.requests = old === 0 ? 0 : requestsOf(shard.arena.words, old);
+}
+
+/** A higher cost may call for evictions, and an absence is not counted as an entry is. */
+const isNoDearer = (shard: Shard, { draft }: Operation, old: number): boolean =>
+  (draft.flags & ABSENT) === 0 && draft.cost <= costOf(shard.arena.words, old);
+
+function count({ totals }: Shard, field: number, cost: number): void {
+  totals[field]!++;
+  totals[COST_ADDED]! += cost;
+}
+
+/** The caller has said that the key has another value now, so the old one goes although the new one is refused. */
+function refuse(shard: Shard, store: Store, { key, draft }: Operation, old: number): number {
+  dropLease(shard, key);
+  if (old !== 0) shard.remove(old, RemoveReason.Replaced);
+  if ((draft.flags & ABSENT) !== 0) return REFUSED;
+  shard.totals[REJECTED]!++;
+  if ((store.reasons & (1 << REFUSAL)) !== 0) {
+    store.reporting(shard.id, draft.size);
+    shard.outbox.addRefusal(key, draft);
+  }
+  return REFUSED;
+}

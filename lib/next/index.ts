@@ -1,3 +1,0 @@
-export type { AdapterOptions } from '../adapter/namespace.js';
-export { createCacheHandler } from './cache-handler.js';
-export { createUseCacheHandler, type UseCacheOptions } from './use-cache-handler.js';
