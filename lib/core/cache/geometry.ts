@@ -84,6 +84,7 @@ function layOut(config: Config, shards: number, hasCallbacks: boolean): Geometry
     arenas: clamp(2 ** Math.ceil(Math.log2(fewestArenas)), 1, shards),
     slots: clamp(Math.floor(budget / (8 * KiB)), 64, MAX_SLOTS),
     blocks: clamp(floorTo(budget / (128 * KiB), 8), 16, 256),
+    versions: clamp(powerOfTwoBelow(budget / KiB), 64, 16_384),
   };
   const tagBytes = clamp(floorTo(budget / 128, 4 * KiB), 8 * KiB, 16 * MiB);
   const share = (budget - fixedBytes(shape) - tagBytes) / shards;

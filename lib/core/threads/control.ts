@@ -19,6 +19,8 @@ export const EVICTING = 2;
 export const ACCOUNTING = 4;
 /** There has been a cost budget, or a thread that listened for Replaced. Either rules out the short way of a write. */
 export const WATCHED = 8;
+/** Some view keeps decoded values, so writers raise the version of each key that they change. */
+export const VERSIONED = 16;
 /** The removals that some thread has callbacks for; see removal/reports.ts. */
 export const LISTENING = 2;
 /** The generation of the thread whose callbacks hear them, or 0. */
@@ -52,15 +54,18 @@ export interface ControlShape {
   readonly arenas: number;
   readonly slots: number;
   readonly blocks: number;
+  /** How many version words the keys share. It is a power of two. */
+  readonly versions: number;
 }
 
-function offsets(shape: ControlShape): Record<'arenas' | 'slots' | 'costs' | 'names' | 'blocks' | 'end', number> {
+function offsets(shape: ControlShape) {
   const arenas = FIELD_BYTES + (shape.shards + INTERNAL_PARTS) * HEADER_BYTES;
   const slots = arenas + (shape.arenas + INTERNAL_PARTS) * ARENA_HEADER_BYTES;
   const costs = slots + shape.slots * SLOT_BYTES;
   const names = costs + Math.ceil(((shape.shards + INTERNAL_PARTS) * 8) / CACHE_LINE) * CACHE_LINE;
   const blocks = names + shape.blocks * BLOCK_NAME_BYTES;
-  return { arenas, slots, costs, names, blocks, end: blocks + shape.blocks * BLOCK_BYTES };
+  const versions = blocks + shape.blocks * BLOCK_BYTES;
+  return { arenas, slots, costs, names, blocks, versions, end: versions + shape.versions * 4 };
 }
 
 export const controlBytes = (shape: ControlShape): number => offsets(shape).end;
@@ -75,6 +80,8 @@ export class Control {
   readonly costs: Float64Array;
   readonly blockNames: BigInt64Array;
   readonly blocks: Int32Array;
+  /** A version for each stripe of hashes. See VERSIONED. */
+  readonly versions: Int32Array;
 
   constructor(buffer: ArrayBufferLike, shape: ControlShape) {
     const at = offsets(shape);
@@ -88,7 +95,12 @@ export class Control {
     this.slots = words(at.slots, at.costs);
     this.costs = new Float64Array(buffer, at.costs, shape.shards + INTERNAL_PARTS);
     this.blockNames = new BigInt64Array(buffer, at.names, shape.blocks);
-    this.blocks = words(at.blocks, at.end);
+    this.blocks = words(at.blocks, at.versions);
+    this.versions = words(at.versions, at.end);
+  }
+
+  get flags(): number {
+    return this.words[FLAGS]!;
   }
 
   has(flags: number): boolean {
