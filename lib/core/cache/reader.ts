@@ -4,6 +4,7 @@ import { ABSENT, LAPSED, requestsOf } from '../shard/entry.js';
 import { Key } from '../shard/key.js';
 import { readPlain, UNUSUAL } from '../shard/plain.js';
 import { MISS, NEEDS_LOCK, NO_COPY, NO_LIMIT, readLocked, readOptimistically } from '../shard/read.js';
+import { RemoveReason } from '../shard/reason.js';
 import type { Shard } from '../shard/shard.js';
 import { MAX_SLAB_VALUE, type Slab } from '../shard/slab.js';
 import { HITS, MISSES } from '../threads/registry.js';
@@ -12,9 +13,9 @@ import type { Operation } from './operation.js';
 import type { Store } from './store.js';
 
 // The flags of a read.
-const UNSEEN = 0;
+export const UNSEEN = 0;
 /** It counts as a hit or a miss, and the policy hears of it. */
-const COUNTED = 1;
+export const COUNTED = 1;
 /** An expired entry is found too. */
 const EVEN_EXPIRED = 2;
 
@@ -31,7 +32,14 @@ export interface EntryInfo<V = Buffer> {
  * Reads the key that `locate` has just put in the engine's operation, and copies a value of up to `limit` bytes.
  * Returns the value's length or MISS. The operation's `found` has LAPSED exactly if the entry is expired.
  */
-function read(engine: Engine, shard: Shard, key: string, how: number, limit: number, target?: Uint8Array): number {
+export function read(
+  engine: Engine,
+  shard: Shard,
+  key: string,
+  how: number,
+  limit: number,
+  target?: Uint8Array,
+): number {
   const { store, operation } = engine;
   const { found, uses } = operation;
   const { hash } = operation.key;
@@ -71,9 +79,16 @@ function readSlowly(
     const { found } = operation;
     found.target = target;
     found.now = now;
+    found.newlyExpired = false;
     const length = shard.inspect(now, () =>
       readLocked(shard, operation.key, store.slab, limit, found, (how & COUNTED) !== 0),
     );
+    if (found.newlyExpired) {
+      shard.write(now, () => {
+        const entry = shard.table.find(operation.key);
+        if (entry !== 0 && shard.fate(entry) === RemoveReason.Expired) shard.lapse(entry);
+      });
+    }
     const isHidden = (found.meta & ((how & EVEN_EXPIRED) === 0 ? LAPSED | ABSENT : ABSENT)) !== 0;
     if (!store.hasNews) return isHidden ? MISS : length;
     // The callbacks and the logger may use the slab and the operation, so the read is made again after them.

@@ -16,6 +16,7 @@ import { INTERNAL_COUNT } from './ring.js';
 import type { Shard } from './shard.js';
 import { MAX_SLAB_VALUE, type Slab } from './slab.js';
 import { BUCKET_ENTRY, BUCKET_HASH, BUCKET_WORDS } from './table.js';
+import { raiseVersion } from './versions.js';
 
 /** What {@link readPlain} returns when it gives up. */
 export const UNUSUAL = -2;
@@ -142,6 +143,7 @@ function overwritePlain(shard: Shard, entry: number, key: Key, draft: Draft, now
   totals[WRITES]!++;
   totals[UPDATED]!++;
   totals[COST_ADDED]!++;
+  raiseVersion(shard.control, key.hash);
   // The two commits of Shard.overwrite: the entry is DEAD while it is half written.
   Atomics.store(words, entry + layout.META, old | layout.DEAD);
   totals[REMOVED]!++;
@@ -195,6 +197,7 @@ export function evictPlain(shard: Shard): number {
   }
   prefetcher.loadBuckets();
   for (let i = 0; i < count; i++) {
+    raiseVersion(shard.control, runHashes[i]!);
     table.remove(runHashes[i]!, runEntries[i]!);
     main.dropOldestPlain(runEntries[i]!);
     books.countUnheardEviction(runEntries[i]!, now);

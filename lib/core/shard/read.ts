@@ -24,6 +24,9 @@ const MAX_REQUESTS = 2 ** 32 - 1;
 /** What a read has found, beyond the value's length and a small value, which is at the free end of the slab. */
 export class Found {
   meta = 0;
+  extras = 0;
+  /** The entry is expired, and not yet marked as LAPSED. */
+  newlyExpired = false;
   deadline = Infinity;
   /** The time by which a finite deadline was judged. */
   now = Number.NaN;
@@ -43,6 +46,7 @@ export function readOptimistically(shard: Shard, key: Key, slab: Slab, limit: nu
       const { arena } = shard;
       const meta = arena.words[entry + layout.META]!;
       found.meta = meta;
+      found.extras = layout.extrasOf(arena.words, entry);
       found.deadline = layout.deadlineOf(arena.words, entry);
       if ((meta & layout.EXTENDED) === 0) {
         length = layout.plainValueLength(meta);
@@ -57,14 +61,15 @@ export function readOptimistically(shard: Shard, key: Key, slab: Slab, limit: nu
   return NEEDS_LOCK;
 }
 
-/** The same under the lock, where it also marks an expired entry as LAPSED, and counts a request if `counted`. */
+/** The same under the lock, where it also judges expiry, and counts a request if `counted`. */
 export function readLocked(shard: Shard, key: Key, slab: Slab, limit: number, found: Found, counted: boolean): number {
   const entry = shard.table.find(key);
   if (entry === 0 || shard.isInvalid(entry)) return MISS;
   const { words } = shard.arena;
   found.deadline = layout.deadlineOf(words, entry);
-  if (found.deadline <= shard.now) words[entry + layout.META]! |= layout.LAPSED;
-  found.meta = words[entry + layout.META]!;
+  found.meta = words[entry + layout.META]! | (found.deadline <= shard.now ? layout.LAPSED : 0);
+  found.extras = layout.extrasOf(words, entry);
+  found.newlyExpired = found.meta !== words[entry + layout.META];
   const isHit = (found.meta & (layout.LAPSED | layout.ABSENT)) === 0;
   if (isHit && counted && layout.hasExtra(words, entry, layout.HAS_REQUESTS)) {
     words[layout.extraAt(words, entry, layout.HAS_REQUESTS)] = Math.min(

@@ -1,3 +1,4 @@
+import { type Control, VERSIONED } from '../threads/control.js';
 import type { Arena } from './arena.js';
 import { type Audience, Books } from './books.js';
 import { copyChain, readBytes, writeBytes } from './copy.js';
@@ -13,6 +14,7 @@ import { RemoveReason } from './reason.js';
 import { recover } from './recovery.js';
 import { Ring } from './ring.js';
 import { Table } from './table.js';
+import { raiseAllVersions, raiseVersion } from './versions.js';
 
 /** What fate() says of an entry that has no reason to leave. */
 export const ALIVE = 0;
@@ -28,6 +30,7 @@ const BOOKED_EXTRAS = layout.HAS_COST | layout.HAS_GRACE | layout.HAS_ACCOUNT;
 
 /** All that a shard knows of the cache above it. These run under the shard's lock, so none may call a user's code. */
 export interface Host extends Audience {
+  readonly control: Control;
   readonly threads: Threads;
   readonly seed: Seed;
   /** Whether there is a cost budget. */
@@ -55,6 +58,7 @@ export class Shard {
   /** The header's Float64 fields. */
   readonly totals: Float64Array;
   readonly lock: Lock;
+  readonly control: Control;
   readonly arena: Arena;
   readonly free: FreePages;
   readonly table: Table;
@@ -77,6 +81,7 @@ export class Shard {
     this.header = header;
     this.totals = new Float64Array(header.buffer, header.byteOffset, field.HEADER_BYTES / 8);
     this.host = host;
+    this.control = host.control;
     this.lock = new Lock(header, host.threads);
     this.arena = arena;
     this.publishedCost = publishedCost;
@@ -181,6 +186,7 @@ export class Shard {
     // The page's descriptor is one more cache miss, and it is right already unless the entry may fall due sooner.
     const isUnusual = (draft.extras & BOOKED_EXTRAS) !== 0 || draft.deadline < layout.deadlineOf(words, entry);
     if (isUnusual) this.ringOf(entry).addCost(draft.cost - layout.costOf(words, entry));
+    this.raiseVersionOf(entry);
     this.books.retire(entry, RemoveReason.Replaced, this.time);
     draft.writeBody(this.arena, entry);
     // The commit: the entry was DEAD while it was half written.
@@ -196,6 +202,7 @@ export class Shard {
     const length = words[entry + layout.VALUE_LENGTH]!;
     const endField = layout.extraAt(words, entry, layout.HAS_CAPACITY) + layout.VALUE_END;
     const end = words[endField] || arena.advance(entry, layout.valueOffset(words, entry) + (length >> 2));
+    this.raiseVersionOf(entry);
     this.books.retire(entry, RemoveReason.Replaced, this.time);
     writeBytes(arena, end, draft.bytes, length & 3);
     words[endField] = arena.advance(end, ((length & 3) + draft.length) >> 2);
@@ -209,6 +216,7 @@ export class Shard {
 
   setDeadline(entry: number, deadline: number): void {
     const { words } = this.arena;
+    this.raiseVersionOf(entry);
     // A deadline takes two stores, so the entry is DEAD between them.
     const meta = Atomics.or(words, entry + META, DEAD);
     layout.setFloatAt(words, entry + layout.DEADLINE, deadline);
@@ -216,7 +224,14 @@ export class Shard {
     this.ringOf(entry).announce(entry);
   }
 
+  /** Marks an expired entry, so that it stays expired if the clock goes back. */
+  lapse(entry: number): void {
+    this.raiseVersionOf(entry);
+    this.arena.words[entry + META]! |= layout.LAPSED;
+  }
+
   remove(entry: number, reason: RemoveReason): void {
+    this.raiseVersionOf(entry);
     this.books.retire(entry, reason, this.time);
     if ((this.arena.words[entry + META]! & layout.ABSENT) !== 0) this.header[field.ABSENCES]!--;
     this.table.remove(this.hashOf(entry), entry);
@@ -248,6 +263,7 @@ export class Shard {
       if (!free.reserve(needed - this.pagesFilledBy(entry))) return false;
       image = Buffer.allocUnsafeSlow(size * 4);
       readBytes(arena, entry, image, 0, image.length);
+      raiseVersion(this.control, hash);
       from.discard(entry);
     }
     const copy = to.open(size, prefix);
@@ -276,11 +292,19 @@ export class Shard {
   /** Empties the shard without a report for each entry. */
   clear(): void {
     const { length } = this;
+    raiseAllVersions(this.control, this.table);
     for (const ring of this.rings) ring.clear();
     this.table.array.clear();
     this.header[field.ABSENCES] = 0;
     this.totals[field.REMOVED]! += length;
     this.totals[field.WRITES]!++;
+  }
+
+  /** Must come before any change to what an entry reads as. No view keeps an internal record. */
+  private raiseVersionOf(entry: number): void {
+    if (this.control.has(VERSIONED) && (this.arena.words[entry + META]! & layout.UNLISTED) === 0) {
+      raiseVersion(this.control, this.hashOf(entry));
+    }
   }
 
   /** Follows a change in place that the sweep or an account must hear of. */

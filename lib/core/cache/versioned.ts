@@ -1,0 +1,55 @@
+/** Reads for a view that keeps decoded values. shard/versions.ts explains why a version can vouch for such a value. */
+import { HAS_TAGS } from '../shard/entry.js';
+import { MISS, NO_COPY, NO_LIMIT } from '../shard/read.js';
+import { versionOf } from '../shard/versions.js';
+import { VERSIONED } from '../threads/control.js';
+import type { Engine } from './engine.js';
+import { COUNTED, countRead, read, takeValue, UNSEEN } from './reader.js';
+
+/** In place of a stamp: the entry has no tags. */
+export const UNTAGGED = -1;
+
+/** A value, and what it takes to tell later whether a read would still give it. */
+export interface VersionedValue {
+  readonly value: Buffer;
+  /** The first moment at which it is expired, or Infinity. */
+  readonly deadline: number;
+  readonly hash: number;
+  readonly version: number;
+  /** The stamp of the last invalidation of tags before the read, or UNTAGGED. */
+  readonly stamp: number;
+}
+
+/** As `get`, or as `peek` if it is not to be `counted`. From the first call on, all writers keep the versions. */
+export function getVersioned(engine: Engine, key: string, counted = true): VersionedValue | undefined {
+  const shard = engine.locate(key);
+  const { store, operation } = engine;
+  const { hash } = operation.key;
+  store.control.raise(VERSIONED);
+  const version = versionOf(store.control, hash);
+  const stamp = store.invalidations.lastStamp();
+  const length = read(engine, shard, key, counted ? COUNTED : UNSEEN, NO_LIMIT);
+  if (length === MISS) return undefined;
+  const { deadline, extras } = operation.found;
+  const value = takeValue(store.slab, operation, length);
+  return { value, deadline, hash, version, stamp: (extras & HAS_TAGS) === 0 ? UNTAGGED : stamp };
+}
+
+/** Whether nothing but the passing of time can have changed a value since `getVersioned` gave it. */
+export function isUnchanged({ store }: Engine, hash: number, version: number, stamp: number): boolean {
+  return (
+    versionOf(store.control, hash) === version && (stamp === UNTAGGED || stamp === store.invalidations.lastStamp())
+  );
+}
+
+/** Counts a hit on a kept value, and tells the policy of it. */
+export function countHit(engine: Engine, key: string, hash: number): void {
+  const { store } = engine;
+  if (store.settings.statsEnabled) {
+    // The count of requests lies in the entry.
+    read(engine, engine.locate(key), key, COUNTED, NO_COPY);
+    return;
+  }
+  const shard = store.shardOf(hash);
+  countRead(store, shard, store.hasSketch ? store.allocators[shard.id]!.policy.expectRead(hash) : 0, hash, true);
+}
