@@ -1,23 +1,31 @@
 /** What the library's other entry points may use of the core beyond its public API. The package does not export it. */
-import type { Value } from './core/arguments.js';
-import type { Engine } from './core/cache/engine.js';
-import type { WriteOptions } from './core/cache/options.js';
-import { STORED } from './core/cache/put.js';
-import * as writer from './core/cache/writer.js';
 
-export { checkAmount, checkKey, checkObject, checkValue, type Value, wrongType } from './core/arguments.js';
+import { type Rule, required, type Value } from './core/arguments.js';
+import { BigCache, engineOf, loadsOf } from './core/bigcache.js';
+import { Account } from './core/cache/account.js';
+import { Counters } from './core/cache/blocks.js';
+import type { Engine } from './core/cache/engine.js';
+import { type WriteOptions, warnOfUnknownOptions } from './core/cache/options.js';
+import { STORED } from './core/cache/put.js';
+import { PrefixedReader, peek } from './core/cache/reader.js';
+import * as writer from './core/cache/writer.js';
+import { closedError } from './core/errors.js';
+import { type Call, checkLoadOptions, type LoadOptions } from './core/load/request.js';
+import type { Log } from './core/log.js';
+
+export * from './core/arguments.js';
 /** @internal Left out of the declarations here as they are there. */
 export { attachForScan, engineOf, loadsOf } from './core/bigcache.js';
 export { Account } from './core/cache/account.js';
 export { restoreMany } from './core/cache/batch.js';
-export type { Block } from './core/cache/blocks.js';
+export type { Block, Counters } from './core/cache/blocks.js';
 export { expectEntries } from './core/cache/bulk.js';
 export type { Engine } from './core/cache/engine.js';
 export { type ScannedEntry, scan } from './core/cache/iterate.js';
 export { type WriteOptions, warnOfUnknownOptions } from './core/cache/options.js';
 export { PrefixedReader, peek } from './core/cache/reader.js';
 /** @internal */
-export { check, MAX_SHARDS, type Rule } from './core/config.js';
+export { MAX_SHARDS } from './core/config.js';
 export { closedError } from './core/errors.js';
 export { lazyRequire, workerFile } from './core/lazy.js';
 export { onAbort } from './core/load/aborts.js';
@@ -27,6 +35,96 @@ export { attachFile, openFile, pathOf, unlinkFile } from './core/memory/file.js'
 export { monotonic, monotonicNow } from './core/memory/timers.js';
 export { checkTags } from './core/tags/tag-list.js';
 export { slowXxhashNotice, xxh64, xxh64Stream } from './core/xxhash.js';
+
+/** The rule for an option that names the cache. */
+export const CACHE: Rule = required(['a BigCache', (value) => value instanceof BigCache]);
+
+/**
+ * What an add-on, such as a group, a Redis tier or an adapter, may do with a cache beyond its public methods. It gives
+ * out no shared memory. The cache's config can change at any time, so read a getter at each use, and keep no result.
+ */
+export class CacheAccess {
+  readonly cache: BigCache;
+  readonly logger: Log;
+  readonly #engine: Engine;
+
+  /** Throws unless `cache` is an open BigCache. */
+  constructor(cache: BigCache) {
+    this.#engine = engineOf(cache);
+    this.cache = cache;
+    this.logger = this.#engine.logger;
+  }
+
+  get isClosed(): boolean {
+    return this.#engine.isClosed;
+  }
+
+  checkOpen(): void {
+    if (this.isClosed) throw closedError();
+  }
+
+  /** The time by the cache's clock. */
+  now(): number {
+    return this.#engine.now();
+  }
+
+  /** The lifetime of an entry that is given none; Infinity for no end. */
+  get lifeWindow(): number {
+    return this.#engine.store.settings.lifeWindow;
+  }
+
+  /** The bytes that the cap leaves for entries, or `undefined` if there is no cap. */
+  get capBytes(): number | undefined {
+    const { capped, shards, shardBytes } = this.#engine.store.settings;
+    return capped ? shards * shardBytes : undefined;
+  }
+
+  /** The length of the longest value that this key can have, without options. Negative if none fits. */
+  maxValueBytes(key: string): number {
+    return this.#engine.maxValueBytes(key);
+  }
+
+  /** A fast reader of the keys that start with `prefix`. It pads the prefix, so write with its own `prefix` field. */
+  reader(prefix: string): PrefixedReader {
+    return new PrefixedReader(this.#engine, prefix);
+  }
+
+  /** As `get`, but unseen by the statistics and the policy. */
+  peek(key: string): Buffer | undefined {
+    return peek(this.#engine, key);
+  }
+
+  /** As `set`, with options that the public ones cannot state. The caller has checked them. */
+  write(key: string, value: Value, options: WriteOptions): boolean {
+    return writer.write(this.#engine, key, value, options, writer.putAlways) === STORED;
+  }
+
+  /** As `getOrLoad` after a miss: starts a load, or joins the one under way in any thread or process. */
+  load(call: Omit<Call, 'engine'>): Promise<Buffer | undefined> {
+    const { key, loader, terms, traceAs = key, name = traceAs || key } = call;
+    return loadsOf(this.cache).wait({ engine: this.#engine, key, loader, terms, traceAs, name });
+  }
+
+  /** Checks a caller's options of `set` or `getOrLoad`, and warns of those that are not `known`. */
+  checkLoadOptions(options: LoadOptions, known: ReadonlySet<string>): LoadOptions {
+    return checkLoadOptions(this.#engine, options, known);
+  }
+
+  warnOfUnknownOptions(options: object, known: ReadonlySet<string>): void {
+    warnOfUnknownOptions(this.#engine, options, known);
+  }
+
+  /** Eleven counters that start at 0, and are shared by all who give this name. */
+  counters(name: string): Counters {
+    const { blocks, threads } = this.#engine.store;
+    return new Counters(blocks.claim(name), threads.slot);
+  }
+
+  /** The figures on the entries that are written with the account of this name. */
+  account(name: string): Account {
+    return new Account(this.#engine, name);
+  }
+}
 
 /** A write with options that the public ones cannot state. The caller has checked them. */
 export const write = (engine: Engine, key: string, value: Value, options: WriteOptions): boolean =>

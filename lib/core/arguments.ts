@@ -1,12 +1,14 @@
 /** Checks of what callers pass in. They run before anything is changed. */
 import { isUint8Array } from 'node:util/types';
-import { BigCacheError } from './errors.js';
+import { BigCacheError, type ErrorCode } from './errors.js';
 
 /** A value as callers give it: bytes, or a string that is stored as UTF-8. */
 export type Value = Uint8Array | string;
 
 /** The longest key, in bytes of UTF-8. */
 export const MAX_KEY_BYTES = 65_536;
+/** The longest delay of a timer, almost 25 days. Node fires a timer with a longer one at once. */
+export const MAX_TIMER_MS = 2 ** 31 - 1;
 /** A code unit takes at most three bytes of UTF-8, so a key up to this length needs no counting. */
 const SURELY_SHORT = Math.floor(MAX_KEY_BYTES / 3);
 
@@ -67,4 +69,90 @@ export function toArray<T>(name: string, items: Iterable<T>): readonly T[] {
 
 export function checkObject(name: string, value: unknown): void {
   if (typeof value !== 'object' || value === null || Array.isArray(value)) throw wrongType(name, 'an object', value);
+}
+
+/** What one option must be: in words, for the error message, and as a test. */
+export type Rule = readonly [expected: string, test: (value: unknown) => boolean, traits?: RuleTraits];
+
+interface RuleTraits {
+  /** The option may not be left out. */
+  readonly required?: boolean;
+  /** An error message does not quote the value. */
+  readonly secret?: boolean;
+  /** A value that fails this test is a `TypeError`, and not a `BigCacheError`. */
+  readonly isType?: (value: unknown) => boolean;
+}
+
+export const required = ([expected, test, traits]: Rule): Rule => [expected, test, { ...traits, required: true }];
+
+/** The same rule, but a value that fails `isType` is a `TypeError`. By default, that is every value that breaks it. */
+export const typed = ([expected, test, traits]: Rule, isType = test): Rule => [expected, test, { ...traits, isType }];
+
+export const numberRule = (expected: string, test: (value: number) => boolean): Rule => [
+  expected,
+  (value) => typeof value === 'number' && test(value),
+];
+
+export const stringRule = (expected: string, test: (value: string) => boolean): Rule => [
+  expected,
+  (value) => typeof value === 'string' && test(value),
+];
+
+export const integerRule = (min: number, max: number): Rule =>
+  numberRule(`an integer from ${min} to ${max}`, (n) => Number.isInteger(n) && n >= min && n <= max);
+
+export const STRING: Rule = ['a string', (value) => typeof value === 'string'];
+export const BOOLEAN: Rule = ['true or false', (value) => typeof value === 'boolean'];
+export const FUNCTION: Rule = ['a function', (value) => typeof value === 'function'];
+export const TIME: Rule = numberRule('a number of milliseconds, 0 or more', (n) => n >= 0);
+
+/**
+ * Checks an object of options against a rule for each. An unknown name or a bad value is an error with `code`, and
+ * `undefined` counts as left out. `what` names the object in messages, as in "the options of Group".
+ *
+ * Returns a copy, so that each option is read once and later changes by the caller have no effect.
+ */
+export function checkOptions<T extends object>(
+  what: string,
+  given: T,
+  rules: Readonly<Record<string, Rule>>,
+  code: ErrorCode = 'ERR_CONFIG',
+): T {
+  checkObject(what, given);
+  for (const name of Object.keys(given)) {
+    if (Object.hasOwn(rules, name)) continue;
+    throw new BigCacheError(code, `unknown field ${name} in ${what}; ${advice(name, Object.keys(rules))}`);
+  }
+  const copy: Record<string, unknown> = {};
+  for (const [name, [expected, test, traits]] of Object.entries(rules)) {
+    const value: unknown = given[name as keyof T];
+    if (value === undefined) {
+      if (traits?.required) throw new BigCacheError(code, `${name} is required in ${what}: ${expected}`);
+    } else if (test(value)) {
+      copy[name] = value;
+    } else {
+      const message = `${name} must be ${expected}${traits?.secret ? '' : `, not ${describe(value)}`}`;
+      throw traits?.isType?.(value) === false ? new TypeError(message) : new BigCacheError(code, message);
+    }
+  }
+  return copy as T;
+}
+
+/** Says which of the names an unknown one may have meant. */
+export function advice(unknown: string, names: readonly string[]): string {
+  const distance = (name: string): number => editDistance(unknown.slice(0, 64).toLowerCase(), name.toLowerCase());
+  const nearest = names.reduce((best, name) => (distance(name) < distance(best) ? name : best));
+  return distance(nearest) <= nearest.length / 3 ? `did you mean ${nearest}?` : `the fields are ${names.join(', ')}`;
+}
+
+/** How many letters must be added, dropped or changed to make one word of the other. */
+function editDistance(a: string, b: string): number {
+  let row = Array.from({ length: b.length + 1 }, (_, j) => j);
+  for (let i = 0; i < a.length; i++) {
+    const next = [i + 1];
+    for (let j = 0; j < b.length; j++)
+      next.push(Math.min(row[j]! + Number(a[i] !== b[j]), row[j + 1]! + 1, next[j]! + 1));
+    row = next;
+  }
+  return row[b.length]!;
 }

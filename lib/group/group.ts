@@ -1,11 +1,16 @@
-import { BigCache, BigCacheError, type Loader, type LoadOptions } from '../index.js';
+import type { BigCache, Loader, LoadOptions } from '../index.js';
 import {
-  check,
+  CACHE,
   checkAmount,
   checkLoadOptions,
   checkObject,
+  checkOptions,
   checkValue,
+  FUNCTION,
   type Rule,
+  required,
+  stringRule,
+  TIME,
   type Value,
   warnOfUnknownOptions,
 } from '../internal.js';
@@ -58,22 +63,15 @@ export interface GroupSetOptions extends CallOptions {
 
 const PICKER_METHODS = ['pickPeer', 'otherPeers', 'register'] as const;
 
-const REQUIRED = ['name', 'cache', 'load'] as const;
-
 const GET_OPTIONS = new Set(['signal', 'timeout', 'forceRefresh']);
 const SET_OPTIONS = new Set(['signal', 'ttl']);
 const REMOVE_OPTIONS = new Set(['signal']);
 const NO_OPTIONS: CallerOptions = {};
 
-const TIME: Rule = ['a number of milliseconds, 0 or more', (value) => typeof value === 'number' && value >= 0];
-
 const RULES: Record<keyof GroupOptions, Rule> = {
-  name: [
-    'a string of 1 to 256 characters, none of them "\\0"',
-    (v) => typeof v === 'string' && /^[^\0]{1,256}$/.test(v),
-  ],
-  cache: ['a BigCache', (value) => value instanceof BigCache],
-  load: ['a function', (value) => typeof value === 'function'],
+  name: required(stringRule('a string of 1 to 256 characters, none of them "\\0"', (s) => /^[^\0]{1,256}$/.test(s))),
+  cache: CACHE,
+  load: required(FUNCTION),
   peers: [
     `an HttpPool, or an object with the methods ${PICKER_METHODS.join(', ')}`,
     (value) => PICKER_METHODS.every((method) => typeof (value as PeerPicker | null)?.[method] === 'function'),
@@ -84,13 +82,6 @@ const RULES: Record<keyof GroupOptions, Rule> = {
   staleIfError: TIME,
   negativeTtl: TIME,
 };
-
-function checkOptions(given: GroupOptions): GroupOptions {
-  const options = check('the options of Group', given, RULES);
-  const missing = REQUIRED.find((name) => options[name] === undefined);
-  if (missing !== undefined) throw new BigCacheError('ERR_CONFIG', `Group needs ${missing}: ${RULES[missing][0]}`);
-  return options;
-}
 
 /**
  * A named read-through cache that several processes fill together: each key is loaded by its owner, and the others
@@ -103,7 +94,7 @@ export class Group {
   readonly #peers: PeerPicker | undefined;
 
   constructor(options: GroupOptions) {
-    const { name, cache, load, peers, ...loadOptions } = checkOptions(options);
+    const { name, cache, load, peers, ...loadOptions } = checkOptions('the options of Group', options, RULES);
     this.name = name;
     this.#entries = new Entries(cache, name, loadOptions);
     this.#loads = new GroupLoads(name, this.#entries, load, loadOptions);

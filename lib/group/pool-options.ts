@@ -1,8 +1,9 @@
 import { constants } from 'node:buffer';
 import type { ConnectionOptions } from 'node:tls';
 import { crc32 } from 'node:zlib';
+import { TOKEN } from '../http/token.js';
 import { BigCacheError } from '../index.js';
-import { check, type Rule } from '../internal.js';
+import { BOOLEAN, checkOptions, FUNCTION, integerRule, MAX_TIMER_MS, type Rule, stringRule } from '../internal.js';
 import type { HashFn } from './ring.js';
 
 /** The options of an `HttpPool`. The first three must be the same in every member of a fleet. */
@@ -45,41 +46,26 @@ const DEFAULTS = {
 /** {@link HttpPoolOptions}, checked and with the defaults filled in. */
 export type PoolSettings = Readonly<typeof DEFAULTS>;
 
-/** The longest delay of a timer. */
-const MAX_DELAY = 2 ** 31 - 1;
 const MAX_REPLICAS = 100_000;
 /** Each connection takes a port. */
 const MAX_SOCKETS = 65_535;
 
-const BASE_PATH = /^\/([\w.~-]+\/)*$/;
-const SECRET = /^[!-~]+$/;
-
-const integer = (min: number, max: number): Rule => [
-  `an integer from ${min} to ${max}`,
-  (value) => typeof value === 'number' && Number.isInteger(value) && value >= min && value <= max,
-];
-
 const RULES: Record<keyof HttpPoolOptions, Rule> = {
-  basePath: ['a path with a slash at each end', (value) => typeof value === 'string' && BASE_PATH.test(value)],
-  replicas: integer(1, MAX_REPLICAS),
-  hashFn: ['a function', (value) => typeof value === 'function'],
-  timeout: integer(1, MAX_DELAY),
-  retryAfter: integer(0, MAX_DELAY),
-  maxSockets: integer(1, MAX_SOCKETS),
-  maxBodyBytes: integer(1, constants.MAX_LENGTH),
-  secret: ['a string', (value) => typeof value === 'string'],
-  allowUnauthenticatedWrites: ['true or false', (value) => typeof value === 'boolean'],
+  basePath: stringRule('a path with a slash at each end', (path) => /^\/([\w.~-]+\/)*$/.test(path)),
+  replicas: integerRule(1, MAX_REPLICAS),
+  hashFn: FUNCTION,
+  timeout: integerRule(1, MAX_TIMER_MS),
+  retryAfter: integerRule(0, MAX_TIMER_MS),
+  maxSockets: integerRule(1, MAX_SOCKETS),
+  maxBodyBytes: integerRule(1, constants.MAX_LENGTH),
+  secret: TOKEN,
+  allowUnauthenticatedWrites: BOOLEAN,
   tls: ['an object', (value) => typeof value === 'object' && value !== null],
 };
 
 /** Checks the options and fills in the defaults. */
 export function resolvePoolOptions(options: HttpPoolOptions = {}): PoolSettings {
-  const settings = { ...DEFAULTS, ...check('the options of HttpPool', options, RULES) } as PoolSettings;
-  // Not among the rules, whose errors quote the value.
-  if (settings.secret !== undefined && !SECRET.test(settings.secret)) {
-    throw new BigCacheError('ERR_CONFIG', 'secret must be one or more visible ASCII characters');
-  }
-  return settings;
+  return { ...DEFAULTS, ...checkOptions('the options of HttpPool', options, RULES) } as PoolSettings;
 }
 
 /** Parses a peer's base URL, which `what` names in an error. */

@@ -1,5 +1,17 @@
-import { BigCache, BigCacheError, type LoadOptions } from '../index.js';
-import { check, checkLoadOptions, checkObject, type Engine, type Rule, wrongType } from '../internal.js';
+import { type BigCache, BigCacheError, type LoadOptions } from '../index.js';
+import {
+  CACHE,
+  checkLoadOptions,
+  checkObject,
+  checkOptions,
+  type Engine,
+  MAX_TIMER_MS,
+  numberRule,
+  type Rule,
+  stringRule,
+  TIME,
+  wrongType,
+} from '../internal.js';
 import type { RedisClientLike } from './deployment.js';
 import { RESERVED } from './names.js';
 
@@ -65,21 +77,19 @@ const IGNORED_OPTIONS = ['cost', 'staleWhileRevalidate', 'staleIfError'];
 export const MAX_KEY_BYTES = 65_000;
 /** A lifetime from here up, some 30,000 years, is taken for none: much more would overflow Redis's clock. */
 const ENDLESS = 1e15;
-/** The longest delay that a timer takes. */
-const MAX_PERIOD = 2 ** 31 - 1;
 const MIN_PERIOD = 10;
 
-const PERIOD: Rule = [
-  `a number of milliseconds from ${MIN_PERIOD} to ${MAX_PERIOD}`,
-  (value) => typeof value === 'number' && value >= MIN_PERIOD && value <= MAX_PERIOD,
-];
+const PERIOD = numberRule(
+  `a number of milliseconds from ${MIN_PERIOD} to ${MAX_TIMER_MS}`,
+  (n) => n >= MIN_PERIOD && n <= MAX_TIMER_MS,
+);
 
 const RULES: Record<keyof RedisTierOptions, Rule> = {
-  cache: ['a BigCache', (value) => value instanceof BigCache],
+  cache: CACHE,
   client: ['a node-redis client or cluster', (value) => typeof value === 'object' && value !== null],
-  url: ['a string that is not empty', (value) => typeof value === 'string' && value !== ''],
-  prefix: ['a string without lone surrogates', (value) => typeof value === 'string' && value.isWellFormed()],
-  ttl: ['a number of milliseconds, 0 or more', (value) => typeof value === 'number' && value >= 0],
+  url: stringRule('a string that is not empty', (url) => url !== ''),
+  prefix: stringRule('a string without lone surrogates', (prefix) => prefix.isWellFormed()),
+  ttl: TIME,
   maxStaleness: PERIOD,
   timeout: PERIOD,
   lease: PERIOD,
@@ -90,8 +100,7 @@ const DEFAULTS = { prefix: '', ttl: 0, maxStaleness: 1000, timeout: 1000, lease:
 const normalTtl = (ttl: number): number => (ttl === 0 || ttl >= ENDLESS ? Infinity : ttl);
 
 export function settingsOf(options: RedisTierOptions): Settings {
-  const { cache, client, url, ...rest } = check('the options of RedisTier.create', options, RULES);
-  if (cache === undefined) throw new BigCacheError('ERR_CONFIG', 'cache is required: a BigCache');
+  const { cache, client, url, ...rest } = checkOptions('the options of RedisTier.create', options, RULES);
   if ((client === undefined) === (url === undefined)) {
     throw new BigCacheError('ERR_CONFIG', 'give either client, a node-redis client or cluster, or url');
   }
@@ -100,7 +109,7 @@ export function settingsOf(options: RedisTierOptions): Settings {
 }
 
 /** Warns of an option that only the cache takes, and refuses one that neither does. */
-function checkOptions(engine: Engine, options: RedisLoadOptions, known: ReadonlySet<string>): LoadOptions {
+function checkCall(engine: Engine, options: RedisLoadOptions, known: ReadonlySet<string>): LoadOptions {
   checkObject('options', options);
   for (const name of Object.keys(options)) {
     if (LOAD_OPTIONS.has(name) || IGNORED_OPTIONS.includes(name)) continue;
@@ -110,12 +119,12 @@ function checkOptions(engine: Engine, options: RedisLoadOptions, known: Readonly
 }
 
 export function checkWriteOptions(engine: Engine, options: RedisSetOptions, settings: Settings): WriteOptions {
-  const { ttl = settings.ttl, tags } = checkOptions(engine, options, SET_OPTIONS);
+  const { ttl = settings.ttl, tags } = checkCall(engine, options, SET_OPTIONS);
   return { ttl: normalTtl(ttl), tags: [...new Set(tags)] };
 }
 
 export function checkGetOrLoadOptions(engine: Engine, options: RedisLoadOptions): LoadOptions {
-  const { ttl, tags, signal, timeout, forceRefresh, negativeTtl } = checkOptions(engine, options, LOAD_OPTIONS);
+  const { ttl, tags, signal, timeout, forceRefresh, negativeTtl } = checkCall(engine, options, LOAD_OPTIONS);
   return { ttl, tags, signal, timeout, forceRefresh, negativeTtl: negativeTtl && normalTtl(negativeTtl) };
 }
 

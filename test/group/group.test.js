@@ -138,11 +138,11 @@ describe('a group', () => {
 
 describe('bad input', () => {
   it.each([
-    [{ name: undefined }, /needs name/],
+    [{ name: undefined }, /name is required/],
     [{ name: '' }, /name must/],
     [{ name: 'a\0b' }, /name must/],
     [{ cache: new Map() }, /cache must be a BigCache/],
-    [{ load: undefined }, /needs load: a function/],
+    [{ load: undefined }, /load is required.*: a function/],
     [{ peers: ['http://127.0.0.1:1'] }, /peers must be an HttpPool/],
     [{ ttl: -1 }, /ttl must/],
     [{ ttl: '1m' }, /ttl must/],
