@@ -12,6 +12,28 @@ export const realSetTimeout: typeof setTimeout | undefined = [timers.setTimeout,
 );
 const realClearTimeout = timers.clearTimeout;
 
+let checkedSetTimeout = realSetTimeout;
+let isFake = false;
+
+/** Whether a test has replaced the global timers. A wrapper around the real ones, as tracers install, is no fake. */
+export function hasFakeTimers(): boolean {
+  if (setTimeout !== checkedSetTimeout) {
+    checkedSetTimeout = setTimeout;
+    isFake = !startsRealTimer();
+  }
+  return isFake;
+}
+
+/** Tries the global `setTimeout`. A wrapper may hide Node's timer object, or unreference it, so there are two signs. */
+function startsRealTimer(): boolean {
+  const countResources = (): number => process.getActiveResourcesInfo?.().length ?? 0;
+  const before = countResources();
+  const timer = setTimeout(() => {}, MAX_DELAY);
+  const isReal = countResources() > before || '_onTimeout' in Object(timer);
+  clearTimeout(timer);
+  return isReal;
+}
+
 /** Nobody changes or notifies this word, so a wait on it is a timer. */
 const idle = new Int32Array(new SharedArrayBuffer(Int32Array.BYTES_PER_ELEMENT));
 

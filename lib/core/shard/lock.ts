@@ -40,6 +40,42 @@ export function fence(): void {
   Atomics.store(privateWord, 0, 0);
 }
 
+/** The result of work that stopped at a lock which another thread holds. */
+export const BUSY = Symbol('the lock is held');
+
+/** False while withoutWaiting() runs. */
+let mayWait = true;
+
+/**
+ * Runs work that nobody waits for, such as a timer's. Where it would have to wait for a lock, it ends instead, and
+ * the result is BUSY. A dead holder's lock is taken as usual. The work must run no code of the user's.
+ *
+ * It ends by an exception, so a shard that it has locked for writing would be repaired. To avoid that, take any second
+ * lock (the tags' or an arena's) before changing anything, and inside unlessBusy().
+ */
+export function withoutWaiting<R>(work: () => R): R | typeof BUSY {
+  const before = mayWait;
+  mayWait = false;
+  try {
+    return unlessBusy(work);
+  } finally {
+    mayWait = before;
+  }
+}
+
+/** Runs a step that can be left for later. Within withoutWaiting(), a held lock ends this step and not all the work. */
+export function unlessBusy<R>(step: () => R): R | typeof BUSY {
+  try {
+    return step();
+  } catch (error) {
+    if (error === BUSY) return BUSY;
+    throw error;
+  }
+}
+
+/** The slot of the thread that holds a header's lock at this instant, or 0. That thread may be dead. */
+export const holderOf = (header: Int32Array): number => Atomics.load(header, LOCK) & OWNER;
+
 /** What a lock needs to know of the threads that may hold it. */
 export interface Threads {
   /** This thread's slot, or 0 once it has let go of the cache. */
@@ -140,6 +176,11 @@ export class Lock {
         breakLock(header, owner);
         continue;
       }
+      if (!mayWait) {
+        threads.reap(owner);
+        if (holderOf(header) !== 0) throw BUSY;
+        continue;
+      }
       // The flag goes in before the sleep, and sleep() compares again, so a release in between is not missed.
       const flagged = word | WAITING | (naps > 0 ? STARVING : 0);
       if (Atomics.compareExchange(header, LOCK, word, flagged) !== word) continue;
@@ -160,5 +201,5 @@ export class Lock {
  * A WRITING bit stays, and tells the next holder to repair. Sleepers wake by their timeout.
  */
 export function breakLock(header: Int32Array, slot: number): void {
-  if ((Atomics.load(header, LOCK) & OWNER) === slot) Atomics.and(header, LOCK, SEQUENCE);
+  if (holderOf(header) === slot) Atomics.and(header, LOCK, SEQUENCE);
 }
