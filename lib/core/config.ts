@@ -1,5 +1,4 @@
-import { checkObject, describe } from './arguments.js';
-import { BigCacheError } from './errors.js';
+import { BOOLEAN, checkOptions, FUNCTION, numberRule, type Rule, stringRule, TIME } from './arguments.js';
 import { LEVELS, type Logger } from './log.js';
 import { RemoveReason } from './shard/reason.js';
 
@@ -69,7 +68,15 @@ export const MAX_SHARDS = 4096;
 export interface OpenConfig extends Config {
   /** The folder of its file, in place of the system's folder for shared memory. */
   directory?: string | undefined;
+  /**
+   * If the cache has another `hardMaxCacheSize`, `lifeWindow`, `policy` or `maxCost`, joins it and starts to change it
+   * to this config, with its entries. Only a thread's first `open` of a name does so. Default: false.
+   */
+  reconfigure?: boolean | undefined;
 }
+
+/** The fields of a named cache's config that can change while it is in use. */
+export type ConfigChanges = Pick<Config, 'hardMaxCacheSize' | 'lifeWindow' | 'policy' | 'maxCost'>;
 
 /** The default settings, with a lifetime for entries, to spread into a config of your own. */
 export function DefaultConfig(lifeWindow = 0): Config {
@@ -85,17 +92,7 @@ export function DefaultConfig(lifeWindow = 0): Config {
   return checkConfig(config);
 }
 
-/** @internal */
-export type Rule = readonly [expected: string, test: (value: unknown) => boolean];
-
-const number = (expected: string, test: (value: number) => boolean): Rule => [
-  expected,
-  (value) => typeof value === 'number' && test(value),
-];
-const FUNCTION: Rule = ['a function', (value) => typeof value === 'function'];
-const BOOLEAN: Rule = ['true or false', (value) => typeof value === 'boolean'];
-const TIME = number('a number of milliseconds, 0 or more', (n) => n >= 0);
-const HINT = number('a finite number, 0 or more', (n) => n >= 0 && n < Infinity);
+const HINT = numberRule('a finite number, 0 or more', (n) => n >= 0 && n < Infinity);
 
 const ATTACH_RULES: Record<keyof AttachOptions, Rule> = {
   hasher: FUNCTION,
@@ -111,13 +108,13 @@ const CONFIG_RULES: Record<keyof Config, Rule> = {
   ...ATTACH_RULES,
   lifeWindow: TIME,
   cleanWindow: TIME,
-  hardMaxCacheSize: number('a finite number of MiB, or 0 for no cap', (n) => n >= 0 && n < Infinity),
-  shards: number(`a power of two from 1 to ${MAX_SHARDS}`, (n) => n >= 1 && n <= MAX_SHARDS && n === (n & -n)),
+  hardMaxCacheSize: numberRule('a finite number of MiB, or 0 for no cap', (n) => n >= 0 && n < Infinity),
+  shards: numberRule(`a power of two from 1 to ${MAX_SHARDS}`, (n) => n >= 1 && n <= MAX_SHARDS && n === (n & -n)),
   maxEntriesInWindow: HINT,
   maxEntrySize: HINT,
   policy: ["'fifo' or 'tinylfu'", (value) => value === 'fifo' || value === 'tinylfu'],
-  maxCost: number('a number above 0', (n) => n > 0),
-  numCounters: number('a whole number above 0', (n) => Number.isSafeInteger(n) && n > 0),
+  maxCost: numberRule('a number above 0', (n) => n > 0),
+  numCounters: numberRule('a whole number above 0', (n) => Number.isSafeInteger(n) && n > 0),
   onRemove: FUNCTION,
   onRemoveWithReason: FUNCTION,
   onRemoveWithMetadata: FUNCTION,
@@ -130,51 +127,26 @@ const CONFIG_RULES: Record<keyof Config, Rule> = {
   verbose: BOOLEAN,
 };
 
-/** How many letters must be added, dropped or changed to make one word of the other. */
-function editDistance(a: string, b: string): number {
-  let row = Array.from({ length: b.length + 1 }, (_, j) => j);
-  for (let i = 0; i < a.length; i++) {
-    const next = [i + 1];
-    for (let j = 0; j < b.length; j++)
-      next.push(Math.min(row[j]! + Number(a[i] !== b[j]), row[j + 1]! + 1, next[j]! + 1));
-    row = next;
-  }
-  return row[b.length]!;
-}
+const DIRECTORY = stringRule('the path of a folder', (path) => path !== '');
 
-/** @internal Says which of the names an unknown one may have meant. */
-export function advice(unknown: string, names: string[]): string {
-  const distance = (name: string): number => editDistance(unknown.slice(0, 64).toLowerCase(), name.toLowerCase());
-  const nearest = names.reduce((best, name) => (distance(name) < distance(best) ? name : best));
-  return distance(nearest) <= nearest.length / 3 ? `did you mean ${nearest}?` : `the fields are ${names.join(', ')}`;
-}
-
-/** @internal Returns a copy, so that each field is read once and later changes by the caller have no effect. */
-export function check<T extends object>(what: string, given: T, rules: Record<string, Rule>): T {
-  checkObject(what, given);
-  for (const name of Object.keys(given)) {
-    if (Object.hasOwn(rules, name)) continue;
-    throw new BigCacheError('ERR_CONFIG', `unknown field ${name} in ${what}; ${advice(name, Object.keys(rules))}`);
-  }
-  const copy: Record<string, unknown> = {};
-  for (const [name, [expected, test]] of Object.entries(rules)) {
-    const value: unknown = given[name as keyof T];
-    if (value === undefined) continue;
-    if (!test(value)) throw new BigCacheError('ERR_CONFIG', `${name} must be ${expected}, not ${describe(value)}`);
-    copy[name] = value;
-  }
-  return copy as T;
-}
-
-export const checkConfig = (config: Config): Config => check('the config', config, CONFIG_RULES);
-
-const DIRECTORY: Rule = ['the path of a folder', (value) => typeof value === 'string' && value !== ''];
+export const checkConfig = (config: Config): Config => checkOptions('the config', config, CONFIG_RULES);
 
 export const checkOpenConfig = (config: OpenConfig): OpenConfig =>
-  check('the config', config, { ...CONFIG_RULES, directory: DIRECTORY });
+  checkOptions('the config', config, { ...CONFIG_RULES, directory: DIRECTORY, reconfigure: BOOLEAN });
 
 export const checkUnlinkOptions = (options: Pick<OpenConfig, 'directory'>): Pick<OpenConfig, 'directory'> =>
-  check('the options of unlink', options, { directory: DIRECTORY });
+  checkOptions('the options of unlink', options, { directory: DIRECTORY });
 
 export const checkAttachOptions = (options: AttachOptions): AttachOptions =>
-  check('the options of attach', options, ATTACH_RULES);
+  checkOptions('the options of attach', options, ATTACH_RULES);
+
+export const checkChanges = (changes: ConfigChanges): ConfigChanges =>
+  checkOptions('the changes of reconfigure', changes, {
+    hardMaxCacheSize: numberRule('a finite number of MiB above 0', (n) => n > 0 && n < Infinity),
+    lifeWindow: CONFIG_RULES.lifeWindow,
+    policy: CONFIG_RULES.policy,
+    maxCost: CONFIG_RULES.maxCost,
+  });
+
+// TODO: remove when cache/options.ts takes it from arguments.ts.
+export { advice } from './arguments.js';

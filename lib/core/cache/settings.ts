@@ -94,7 +94,7 @@ export function settingsOf(config: Config, hasCallbacks: boolean): Settings {
 export function withOwnFields(settings: Settings, config: Config): Settings {
   return Object.freeze({
     ...settings,
-    cleanWindow: config.cleanWindow === Infinity ? 0 : (config.cleanWindow ?? settings.cleanWindow),
+    cleanWindow: config.cleanWindow === Infinity ? 0 : (config.cleanWindow ?? DEFAULT_CLEAN_WINDOW),
     verbose: config.verbose ?? false,
     customClock: settings.customClock || config.clock !== undefined,
   });

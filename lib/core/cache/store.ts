@@ -1,5 +1,6 @@
 import { readLease } from '../load/lease-record.js';
 import { Messages } from '../load/messages.js';
+import { hasFakeTimers } from '../memory/timers.js';
 import { Listener } from '../removal/listener.js';
 import { Reports } from '../removal/reports.js';
 import { Arena } from '../shard/arena.js';
@@ -125,6 +126,13 @@ export class Store implements Host {
   listen(): Listener {
     this.listener ??= new Listener(this);
     return this.listener;
+  }
+
+  /** Must be called before a write gives an entry this deadline. */
+  noteDeadline(deadline: number): void {
+    if (deadline === Infinity) return;
+    this.control.raise(EXPIRING);
+    if (hasFakeTimers()) this.onDeadline?.(deadline);
   }
 
   note(message: string): void {

@@ -1,5 +1,5 @@
 import type { Region } from '../memory/memory.js';
-import { LOCK, OWNER as LOCK_OWNER, Lock, SEQUENCE, type Threads, WRITING } from './lock.js';
+import { LOCK, OWNER as LOCK_OWNER, Lock, SEQUENCE, type Threads, unlessBusy, WRITING } from './lock.js';
 
 /** An arena's header in the control buffer. It starts with the two words of its lock. */
 export const ARENA_HEADER_BYTES = 128;
@@ -174,11 +174,13 @@ export class Arena {
     });
   }
 
-  /** Takes back the `count` pages that `give` returns. */
+  /** Takes back the `count` pages that `give` returns. Background work keeps them, rather than wait for the lock. */
   takeBack(count: number, give: () => number): void {
-    this.locked(() => {
-      for (let left = count; left > 0; left--) this.free(give());
-    });
+    unlessBusy(() =>
+      this.locked(() => {
+        for (let left = count; left > 0; left--) this.free(give());
+      }),
+    );
   }
 
   /** The pages that a shard has borrowed. Only the holder of that shard's lock changes which they are. */
