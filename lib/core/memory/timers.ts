@@ -3,8 +3,7 @@ import { readFileSync } from 'node:fs';
 import timers from 'node:timers';
 import { promisify } from 'node:util';
 import { MessageChannel } from 'node:worker_threads';
-
-const MAX_DELAY = 2 ** 31 - 1;
+import { MAX_TIMER_MS } from '../arguments.js';
 
 /** Node's own `setTimeout`, unless fake timers replaced it before this module was loaded. Only Node's has this getter. */
 export const realSetTimeout: typeof setTimeout | undefined = [timers.setTimeout, globalThis.setTimeout].find(
@@ -28,7 +27,7 @@ export function hasFakeTimers(): boolean {
 function startsRealTimer(): boolean {
   const countResources = (): number => process.getActiveResourcesInfo?.().length ?? 0;
   const before = countResources();
-  const timer = setTimeout(() => {}, MAX_DELAY);
+  const timer = setTimeout(() => {}, MAX_TIMER_MS);
   const isReal = countResources() > before || '_onTimeout' in Object(timer);
   clearTimeout(timer);
   return isReal;
@@ -44,7 +43,7 @@ export function pause(milliseconds: number): void {
 
 /** Calls back once, after so many milliseconds, and keeps no process alive. Returns a function that cancels that. */
 export function after(milliseconds: number, callback: () => void): () => void {
-  const delay = Math.min(Math.ceil(milliseconds), MAX_DELAY);
+  const delay = Math.min(Math.ceil(milliseconds), MAX_TIMER_MS);
   if (realSetTimeout !== undefined) {
     const timer = realSetTimeout(callback, delay).unref();
     return () => realClearTimeout(timer);
@@ -60,7 +59,7 @@ export function after(milliseconds: number, callback: () => void): () => void {
 /** Keeps the process alive until the returned function is called. */
 export function keepAlive(): () => void {
   if (realSetTimeout !== undefined) {
-    const timer = realSetTimeout(() => {}, MAX_DELAY);
+    const timer = realSetTimeout(() => {}, MAX_TIMER_MS);
     return () => realClearTimeout(timer);
   }
   const { port1 } = new MessageChannel();

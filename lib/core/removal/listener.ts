@@ -143,7 +143,7 @@ export class Listener {
       for (let left = shard.outbox.ring.count; left > 0 && this.callbacks.length > 0; left--) {
         const removal = shard.write(Number.NaN, takeRemoval, this.source.slab);
         if (removal === undefined) return;
-        this.callbacks[0]!.hear(removal);
+        this.callbacks[0]!.receive(removal);
       }
     } finally {
       this.depth--;

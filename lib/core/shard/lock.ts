@@ -1,5 +1,8 @@
 import { BigCacheError, closedError } from '../errors.js';
 import { pause } from '../memory/timers.js';
+import { BUSY, lockedByStep } from './waiting.js';
+
+export { BUSY, unlessBusy, withoutWaiting } from './waiting.js';
 
 // A lock is the first two words of the header that it guards.
 
@@ -14,17 +17,24 @@ export const VERSION = 1;
 export const OWNER = 0x7ff;
 /** Someone sleeps on the word and wants to be woken. */
 const WAITING = 1 << 11;
-/** Someone has slept for long, so the holder must let them in before it locks again. */
+/** Someone has waited for long, so the holder pauses after its release to let them in. */
 const STARVING = 1 << 12;
 /** The lowest bit of the sequence number. Set without an owner, it says that a write was cut short. */
 export const WRITING = 1 << 13;
 export const SEQUENCE = -WRITING;
 
+/** How often a waiter tries before it sleeps. That is enough for a holder that is running on another core. */
 const SPINS = 200;
-const NAP_MS = 2;
+/**
+ * A sleeper wakes by itself only to check whether the holder has died. Each sleep is twice as long as the last, so that
+ * many waiters do not take the processor from a holder that the system has preempted.
+ */
+const FIRST_SLEEP_MS = 2;
+const LONGEST_SLEEP_MS = 64;
 const YIELD_MS = 0.05;
-/** Counted in naps, not by a clock, so that a suspended process does not time out when it wakes. */
-const MAX_NAPS = 15_000;
+/** These limit the sum of the sleeps, not the time on a clock, so a suspended process does not time out when it wakes. */
+const TIMEOUT_MS = 30_000;
+const SECOND_LOCK_TIMEOUT_MS = 250;
 
 /** x86 never reorders two loads, or a store with an earlier locked instruction. Other processors need fences. */
 export const WEAKLY_ORDERED = process.arch !== 'x64' && process.arch !== 'ia32';
@@ -40,43 +50,10 @@ export function fence(): void {
   Atomics.store(privateWord, 0, 0);
 }
 
-/** The result of work that stopped at a lock which another thread holds. */
-export const BUSY = Symbol('the lock is held');
-
-/** False while withoutWaiting() runs. */
-let mayWait = true;
-
-/**
- * Runs work that nobody waits for, such as a timer's. Where it would have to wait for a lock, it ends instead, and
- * the result is BUSY. A dead holder's lock is taken as usual. The work must run no code of the user's.
- *
- * It ends by an exception, so a shard that it has locked for writing would be repaired. To avoid that, take any second
- * lock (the tags' or an arena's) before changing anything, and inside unlessBusy().
- */
-export function withoutWaiting<R>(work: () => R): R | typeof BUSY {
-  const before = mayWait;
-  mayWait = false;
-  try {
-    return unlessBusy(work);
-  } finally {
-    mayWait = before;
-  }
-}
-
-/** Runs a step that can be left for later. Within withoutWaiting(), a held lock ends this step and not all the work. */
-export function unlessBusy<R>(step: () => R): R | typeof BUSY {
-  try {
-    return step();
-  } catch (error) {
-    if (error === BUSY) return BUSY;
-    throw error;
-  }
-}
-
 /** The slot of the thread that holds a header's lock at this instant, or 0. That thread may be dead. */
 export const holderOf = (header: Int32Array): number => Atomics.load(header, LOCK) & OWNER;
 
-/** What a lock needs to know of the threads that may hold it. */
+/** What a lock needs of the registry of threads, which lies in a layer above it. */
 export interface Threads {
   /** This thread's slot, or 0 once it has let go of the cache. */
   readonly slot: number;
@@ -88,32 +65,32 @@ export interface Threads {
 
 /** One thread's end of a sequence lock. Writers exclude each other. Readers take no lock, and check afterwards. */
 export class Lock {
-  private readonly header: Int32Array;
   readonly threads: Threads;
+  readonly #header: Int32Array;
   /** The sequence number as this thread locked it, or as its optimistic read began. */
-  private sequence = 0;
-  private version = 0;
+  #sequence = 0;
+  #version = 0;
 
   constructor(header: Int32Array, threads: Threads) {
-    this.header = header;
+    this.#header = header;
     this.threads = threads;
   }
 
   /** Starts an optimistic read. False if a write is under way, or was cut short. */
   beginRead(): boolean {
     // Pairs with the exchange in release(): what that writer wrote is visible from here on.
-    const word = Atomics.load(this.header, LOCK);
-    this.sequence = word & SEQUENCE;
-    this.version = this.header[VERSION]!;
+    const word = Atomics.load(this.#header, LOCK);
+    this.#sequence = word & SEQUENCE;
+    this.#version = this.#header[VERSION]!;
     return (word & WRITING) === 0;
   }
 
   /** True if nothing was written since beginRead(), so that all that was read in between belongs together. */
   validate(): boolean {
-    const version = this.header[VERSION]!;
+    const version = this.#header[VERSION]!;
     // An atomic load holds back later reads only. The fence keeps the earlier ones from slipping past it.
     if (WEAKLY_ORDERED) fence();
-    return (Atomics.load(this.header, LOCK) & SEQUENCE) === this.sequence && version === this.version;
+    return (Atomics.load(this.#header, LOCK) & SEQUENCE) === this.#sequence && version === this.#version;
   }
 
   /**
@@ -121,48 +98,52 @@ export class Lock {
    * Returns true if the last write was cut short. The caller then holds the lock for writing, and must repair.
    */
   acquire(mode: number): boolean {
-    const { header } = this;
+    const header = this.#header;
     const { slot } = this.threads;
     const free = header[LOCK]! & SEQUENCE;
     const isMine = slot !== 0 && Atomics.compareExchange(header, LOCK, free, free | mode | slot) === free;
-    const word = isMine ? free : this.contend(mode);
+    const word = isMine ? free : this.#contend(mode);
     // No write may become visible before the lock word does.
     if (WEAKLY_ORDERED) Atomics.load(header, LOCK);
-    this.sequence = word | mode;
-    if (((word | mode) & WRITING) !== 0) header[VERSION] = header[VERSION]! + 1;
+    this.#sequence = word | mode;
+    if (((word | mode) & WRITING) !== 0) {
+      header[VERSION] = header[VERSION]! + 1;
+      lockedByStep?.push(header);
+    }
     return (word & WRITING) !== 0;
   }
 
-  /** Takes the lock for writing, if it is free and needs no repair. */
+  /** For the fast path: takes the lock for writing, if it is free and needs no repair. */
   tryAcquire(): boolean {
-    const { header } = this;
+    const header = this.#header;
     const { slot } = this.threads;
     const free = header[LOCK]! & SEQUENCE & ~WRITING;
     if (slot === 0 || Atomics.compareExchange(header, LOCK, free, free | WRITING | slot) !== free) return false;
     // As in acquire().
     if (WEAKLY_ORDERED) Atomics.load(header, LOCK);
-    this.sequence = free | WRITING;
+    this.#sequence = free | WRITING;
     header[VERSION] = header[VERSION]! + 1;
     return true;
   }
 
   release(): void {
-    const { sequence } = this;
+    const sequence = this.#sequence;
     // Publishes the writes. Adding WRITING to itself clears it and carries into the sequence number.
-    const word = Atomics.exchange(this.header, LOCK, (sequence + (sequence & WRITING)) | 0);
-    if ((word & WAITING) !== 0) this.wake(word);
+    const word = Atomics.exchange(this.#header, LOCK, (sequence + (sequence & WRITING)) | 0);
+    if ((word & WAITING) !== 0) this.#wake(word);
   }
 
-  private wake(word: number): void {
-    this.threads.wake(this.header, LOCK);
+  #wake(word: number): void {
+    this.threads.wake(this.#header, LOCK);
     if ((word & STARVING) !== 0) pause(YIELD_MS);
   }
 
   /** Waits for the lock and takes it. Returns the word that it replaced. */
-  private contend(mode: number): number {
-    const { header, threads } = this;
+  #contend(mode: number): number {
+    const { threads } = this;
+    const header = this.#header;
     if (threads.slot === 0) throw closedError();
-    for (let naps = 0; naps < MAX_NAPS; ) {
+    for (let slept = 0; slept < TIMEOUT_MS; ) {
       let word = 0;
       for (let spin = 0; spin < SPINS; spin++) {
         word = Atomics.load(header, LOCK);
@@ -176,23 +157,31 @@ export class Lock {
         breakLock(header, owner);
         continue;
       }
-      if (!mayWait) {
+      if (this.#givesUpAfter(slept)) {
         threads.reap(owner);
-        if (holderOf(header) !== 0) throw BUSY;
-        continue;
+        if (holderOf(header) === 0) continue;
+        throw BUSY;
       }
       // The flag goes in before the sleep, and sleep() compares again, so a release in between is not missed.
-      const flagged = word | WAITING | (naps > 0 ? STARVING : 0);
+      const flagged = word | WAITING | (slept > 0 ? STARVING : 0);
       if (Atomics.compareExchange(header, LOCK, word, flagged) !== word) continue;
-      if (threads.sleep(header, LOCK, flagged, NAP_MS)) continue;
-      naps++;
+      const sleep = Math.min(FIRST_SLEEP_MS + slept, LONGEST_SLEEP_MS);
+      if (threads.sleep(header, LOCK, flagged, sleep)) continue;
+      slept += sleep;
       threads.reap(owner);
     }
     throw new BigCacheError(
       'ERR_LOCK_TIMEOUT',
-      `a thread has held a shard's lock for ${(MAX_NAPS * NAP_MS) / 1000} seconds and cannot be proven dead; ` +
+      `a thread has held a shard's lock for ${TIMEOUT_MS / 1000} seconds and cannot be proven dead; ` +
         'resume it if a debugger or a signal has stopped it, and leave the worker option trackUnmanagedFds on',
     );
+  }
+
+  /** The rule of withoutWaiting(). */
+  #givesUpAfter(slept: number): boolean {
+    if (lockedByStep === undefined) return false;
+    const isInWrite = lockedByStep.some((header) => holderOf(header) === this.threads.slot);
+    return !isInWrite || slept >= SECOND_LOCK_TIMEOUT_MS;
   }
 }
 
