@@ -1,6 +1,6 @@
 import fs from 'node:fs';
 import { dirname } from 'node:path';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test } from 'vitest';
 import { attachFile, pathOf, unlinkFile } from '../../dist/lib/internal.js';
 import { permitted, SYSTEMS, startProcess, startWorker, withTmpfs } from '../processes/support.js';
 import { LAYOUT, MIB, plan } from './plans.js';
@@ -98,11 +98,15 @@ describe('making and joining', () => {
     expect(open(path).replaced).toEqual(failure('ERR_CONFIG', 'version 99'));
   });
 
-  test('one from before a reboot is made anew', () => {
-    const path = newPath();
-    leaveCache(path);
-    edit(path, (start) => start.write('x', start.indexOf('"boot":{"id":"') + 14));
-    expect(open(path).words[0]).toBe(0);
+  test('one from before a reboot is made anew, unless its folder is in memory', () => {
+    const afterReboot = (path) => {
+      leaveCache(path);
+      edit(path, (start) => start.write('x', start.indexOf('"boot":{"id":"') + 14));
+      return open(path).words[0];
+    };
+    const disk = fs.mkdtempSync(`${import.meta.dirname}/../../dist/test-`);
+    onTestFinished(() => fs.rmSync(disk, { recursive: true }));
+    expect([afterReboot(pathOf('test', disk)), afterReboot(newPath())]).toEqual([0, 7]);
   });
 
   test('a failure to make leaves the old cache, or no file', () => {
@@ -232,11 +236,7 @@ describe.runIf(permitted(...withTmpfs('/dev/shm', '8m'), 'true')).each(SYSTEMS)(
 
 test.each([
   ['without native addons', ['--no-addons'], 'native addons'],
-  [
-    'on Windows',
-    ['--import', 'data:text/javascript,Object.defineProperty(process,"platform",{value:"win32"})'],
-    'win32',
-  ],
+  ['on AIX', ['--import', 'data:text/javascript,Object.defineProperty(process,"platform",{value:"aix"})'], 'aix'],
 ])('%s it is unsupported', async (_, nodeFlags, cause) => {
   const path = newPath();
   await expect(prepare(startProcess({ nodeFlags }), path)).rejects.toEqual(failure('ERR_UNSUPPORTED', cause));

@@ -1,25 +1,24 @@
 /** Finds, makes, joins and removes the file of a named cache. */
-import { closeSync, constants, ftruncateSync, openSync, statSync, unlinkSync } from 'node:fs';
-import { tmpdir } from 'node:os';
+import { closeSync, constants, ftruncateSync, openSync, statSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { wrongType } from '../arguments.js';
 import { BigCacheError } from '../errors.js';
+import { isFromThisBoot, thisBoot } from './boot.js';
 import { CacheFile, checkOwner, identityOf, notACache, statsAt } from './cache-file.js';
 import {
   beginHeader,
   finishHeader,
   type Header,
-  isFromThisBoot,
   partsOf,
   readContents,
-  thisBoot,
   USERS_LOCK,
   VERSION,
   wholeBlocks,
 } from './header.js';
 import { MappedMemory, type SharedFile } from './mapped.js';
 import type { Layout } from './memory.js';
-import { loadSystem, type System } from './system.js';
+import { codeOf } from './native.js';
+import { system } from './system.js';
 
 export interface Plan {
   /** Describes a new cache. The description is kept in the file for those who join. */
@@ -46,14 +45,14 @@ export function pathOf(name: string, directory?: string): string {
   if (directory !== undefined && (typeof directory !== 'string' || directory === '')) {
     throw wrongType('directory', 'the path of a folder', directory);
   }
-  return resolve(directory ?? (process.platform === 'linux' ? '/dev/shm' : tmpdir()), `bigcache-${name}`);
+  const fileName = `bigcache-${name}`;
+  return directory === undefined ? system.locate(fileName) : resolve(directory, fileName);
 }
 
 /** Joins the cache at the path, or makes it. */
 export function openFile(path: string, plan: Plan): OpenedFile {
-  const system = loadSystem();
   for (;;) {
-    const file = CacheFile.open(system, path);
+    const file = CacheFile.open(path);
     const opened = file.whileOpening(() => (file.isStillAtPath() ? joinOrMake(file, plan) : undefined));
     if (opened) return opened;
     // It was unlinked while this thread waited for its turn.
@@ -68,15 +67,15 @@ function joinOrMake(file: CacheFile, plan: Plan): OpenedFile {
   let objection: Error | undefined;
   if (contents.kind === 'other version') {
     objection = otherVersion(file.path, contents.version);
-  } else if (contents.kind === 'cache' && (!isUnused || isFromThisBoot(contents.header))) {
+  } else if (contents.kind === 'cache' && (!isUnused || isFromThisBoot(contents.header.boot, file.path))) {
     objection = plan.check(contents.header.description);
-    if (!objection) return join(file, contents.header);
+    if (!objection) return join(file, contents.header, isUnused);
   }
   if (!isUnused) throw objection ?? notACache(file.path);
   try {
-    return { ...join(file, make(file, plan)), replaced: objection };
+    return { ...join(file, make(file, plan), false), replaced: objection };
   } catch (error) {
-    if (readContents(file.descriptor).kind === 'unfinished' && file.isStillAtPath()) unlinkSync(file.path);
+    if (readContents(file.descriptor).kind === 'unfinished' && file.isStillAtPath()) unlinkFile(file.path);
     throw error;
   }
 }
@@ -86,9 +85,9 @@ function otherVersion(path: string, version: number): Error {
   return new BigCacheError('ERR_CONFIG', `${problem}; stop all that have it open, unlink it, or choose another name`);
 }
 
-function join(file: CacheFile, header: Header): OpenedFile {
+function join(file: CacheFile, header: Header, isAlone: boolean): OpenedFile {
   file.waitForLock('shared', USERS_LOCK);
-  return { memory: new MappedMemory(file, header), description: header.description };
+  return { memory: new MappedMemory(file, header, isAlone), description: header.description };
 }
 
 /** From the first change to the last the file reads as unfinished, so after a kill the next opener starts over. */
@@ -102,12 +101,11 @@ function make(file: CacheFile, plan: Plan): Header {
   try {
     ftruncateSync(file.descriptor, 0);
     beginHeader(file.descriptor);
-    ftruncateSync(file.descriptor, fileBytes);
   } catch (cause) {
     throw file.noSpace((cause as Error).message, cause);
   }
-  const failed = file.allocate(0, fixedBytes);
-  if (failed) throw failed;
+  file.extend(fileBytes);
+  file.allocateAll([{ offset: 0, bytes: fixedBytes }]);
   finishHeader(file.descriptor, header);
   return header;
 }
@@ -122,13 +120,13 @@ export function unlinkFile(path: string): boolean {
     try {
       const { kind } = readContents(descriptor);
       if (kind === 'foreign') throw notACache(path);
-      unlinkSync(path);
+      system.remove(path);
       return kind !== 'unfinished';
     } finally {
       closeSync(descriptor);
     }
   } catch (error) {
-    if ((error as NodeJS.ErrnoException).code === 'ENOENT') return false;
+    if (codeOf(error) === 'ENOENT') return false;
     throw error;
   }
 }
@@ -136,11 +134,11 @@ export function unlinkFile(path: string): boolean {
 /** Joins the cache whose memory gave this from `share`. */
 export function attachFile(shared: unknown): OpenedFile {
   if (!isSharedFile(shared)) throw new BigCacheError('ERR_INVALID_HANDLE', 'this is not the handle of a named cache');
-  const file = reopen(loadSystem(), shared);
+  const file = reopen(shared);
   return file.whileOpening(() => {
     const contents = readContents(file.descriptor);
     if (contents.kind !== 'cache' || contents.header.id !== shared.id) throw gone(shared);
-    return join(file, contents.header);
+    return join(file, contents.header, file.lock('exclusive', USERS_LOCK));
   });
 }
 
@@ -150,14 +148,15 @@ function isSharedFile(value: unknown): value is SharedFile {
 }
 
 /** Each thread needs an open file of its own, for its locks. An unlinked one can be opened again only through /proc. */
-function reopen(system: System, shared: SharedFile): CacheFile {
+function reopen(shared: SharedFile): CacheFile {
   for (const route of [shared.path, `/proc/self/fd/${shared.descriptor}`]) {
     try {
       // The descriptor's number may be another file's by now, which must not even be opened.
       if (identityOf(statSync(route, { bigint: true })) !== shared.identity) continue;
-      return new CacheFile(system, shared.path, openSync(route, constants.O_RDWR));
+      return new CacheFile(shared.path, system.open(route, false));
     } catch (error) {
-      if ((error as NodeJS.ErrnoException).code !== 'ENOENT') throw gone(shared, error);
+      if (error instanceof BigCacheError) throw error;
+      if (codeOf(error) !== 'ENOENT') throw gone(shared, error);
     }
   }
   throw gone(shared);

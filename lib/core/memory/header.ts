@@ -2,8 +2,8 @@
  * What a cache's file says of itself, and where its parts lie: the header, a word for each region that says how much
  * of it is allocated, the control buffer, and the regions. All but the first three are holes until they are needed.
  */
-import { fstatSync, readFileSync, readSync, writeSync } from 'node:fs';
-import { uptime } from 'node:os';
+import { fstatSync, readSync, writeSync } from 'node:fs';
+import type { Boot } from './boot.js';
 import type { Layout } from './memory.js';
 
 /** Parts start at multiples of this, the largest page size of any supported system. */
@@ -23,12 +23,6 @@ export const OPENING_LOCK = 0;
 /** Shared by all who have the cache open. */
 export const USERS_LOCK = 1;
 export const FIRST_SLOT_LOCK = 2;
-
-/** Tells one run of the operating system from the next. */
-interface Boot {
-  readonly id: string | undefined;
-  readonly time: number;
-}
 
 export interface Header {
   /** Differs each time that a cache is made. */
@@ -69,15 +63,24 @@ function readAt(descriptor: number, offset: number, bytes: number): Buffer {
   return buffer.subarray(0, readSync(descriptor, buffer, 0, bytes, offset));
 }
 
+/** It takes no lock, so another process may be making the cache anew meanwhile. */
 export function readContents(descriptor: number): Contents {
-  const start = readAt(descriptor, 0, TEXT_AT);
+  for (;;) {
+    const start = readAt(descriptor, 0, BLOCK_BYTES);
+    const contents = parse(start, descriptor);
+    // No two caches have the same header, so one that is still the same was not caught in the middle of a change.
+    if (contents.kind !== 'foreign' || start.equals(readAt(descriptor, 0, BLOCK_BYTES))) return contents;
+  }
+}
+
+function parse(start: Buffer, descriptor: number): Contents {
   if (start.length === 0) return { kind: 'unfinished' };
   if (start.length < TEXT_AT || !start.subarray(0, MAGIC.length).equals(MAGIC)) return { kind: 'foreign' };
   const version = start.readUInt32LE(VERSION_AT);
   if (version !== VERSION) return { kind: 'other version', version };
   const length = start.readUInt32LE(LENGTH_AT);
   if (length === 0) return { kind: 'unfinished' };
-  const text = readAt(descriptor, TEXT_AT, Math.min(length, BLOCK_BYTES)).toString();
+  const text = start.toString('utf8', TEXT_AT, TEXT_AT + length);
   try {
     const header = JSON.parse(text) as Header;
     // Touching a mapping past the end of its file would be a SIGBUS.
@@ -100,22 +103,4 @@ export function finishHeader(descriptor: number, header: Header): void {
   const length = Buffer.alloc(TEXT_AT - LENGTH_AT);
   length.writeUInt32LE(writeSync(descriptor, JSON.stringify(header), TEXT_AT));
   writeSync(descriptor, length, 0, length.length, LENGTH_AT);
-}
-
-/** How far two estimates of the time of one boot may lie apart, in milliseconds. */
-const BOOT_TIME_TOLERANCE = 5000;
-
-export function thisBoot(): Boot {
-  const time = Date.now() - 1000 * uptime();
-  try {
-    return { id: readFileSync('/proc/sys/kernel/random/boot_id', 'latin1').trim(), time };
-  } catch {
-    return { id: undefined, time };
-  }
-}
-
-/** A file on a disk outlasts a reboot, but then each of its pages may be of another age. */
-export function isFromThisBoot({ boot }: Header): boolean {
-  const now = thisBoot();
-  return boot.id && now.id ? boot.id === now.id : Math.abs(boot.time - now.time) < BOOT_TIME_TOLERANCE;
 }

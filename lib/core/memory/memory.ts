@@ -17,6 +17,8 @@ export interface Layout {
 export interface Region {
   /** A view may cover only as much of it as some thread has allocated with {@link grow}. */
   readonly buffer: ArrayBufferLike;
+  /** Where in the buffer the region starts. Every view has to start here. */
+  readonly byteOffset: number;
   /** Makes sure that the first `bytes` are allocated. Returns the error to give the user if they cannot be. */
   grow(bytes: number): Error | undefined;
 }

@@ -76,9 +76,20 @@ function checkContainer(buffers: readonly SharedArrayBuffer[], more: number): Bi
   );
 }
 
+/** What the logger should hear if the cap of a named cache is more than this process's container may use. */
+export function containerWarning(capMiB: number): string | undefined {
+  const limit = Math.round(readContainerLimit() / MiB);
+  if (capMiB <= limit) return undefined;
+  return (
+    `hardMaxCacheSize is ${capMiB} MiB, but this process is limited to ${limit} MiB of memory. The cache counts ` +
+    'towards that limit, so the process may be killed as the cache fills; lower the cap, or raise the limit'
+  );
+}
+
 export function regionsOf(buffers: readonly SharedArrayBuffer[], capped: boolean): Region[] {
   return buffers.map((buffer) => ({
     buffer,
+    byteOffset: 0,
     grow(bytes: number): Error | undefined {
       if (bytes <= buffer.byteLength) return undefined;
       const refusal = capped ? undefined : checkContainer(buffers, bytes - buffer.byteLength);
