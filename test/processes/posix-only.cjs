@@ -10,10 +10,14 @@ syncBuiltinESMExports();
 
 const koffi = require(`@koromix/koffi-${process.platform}-${process.arch}`);
 const { load } = koffi;
+const missing = () => {
+  koffi.errno(require('node:os').constants.errno.ENOSYS);
+  return -1;
+};
 koffi.load = (name) => {
   const library = load(name);
   return {
     symbol: (symbol) => library.symbol(symbol),
-    func: (prototype) => library.func(prototype.replace(/ (syscall|fallocate)\(/, ' no_$1(')),
+    func: (prototype) => (/ (syscall|fallocate|madvise)\(/.test(prototype) ? missing : library.func(prototype)),
   };
 };

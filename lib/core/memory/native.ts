@@ -57,15 +57,15 @@ export function lazyNative<Bound>(bind: (koffi: Koffi) => Bound): () => Bound {
 }
 
 /**
- * Gives a function that arranges for a native function to be called with one argument when this thread ends, even by
- * `worker.terminate()`, which runs no JavaScript. That function in turn gives one that cancels the call.
+ * A cleanup hook is a native function that Node calls with one argument when this thread ends, even by
+ * `worker.terminate()`, which runs no more JavaScript. That can stop a thread at any call of a JavaScript function, so
+ * let no such call come between getting a resource and adding its hook, or between removing the hook and the release.
  */
-export function bindAtThreadEnd(koffi: Koffi): (symbol: bigint, argument: number | bigint) => () => void {
+export function bindCleanupHooks(koffi: Koffi) {
   const program = koffi.load(null);
-  const add = program.func('int napi_add_env_cleanup_hook(void *, void *, intptr_t)');
-  const remove = program.func('int napi_remove_env_cleanup_hook(void *, void *, intptr_t)');
-  return (symbol, argument) => {
-    add(koffi.node.env, symbol, argument);
-    return () => void remove(koffi.node.env, symbol, argument);
+  return {
+    env: koffi.node.env,
+    addHook: program.func('int napi_add_env_cleanup_hook(void *, void *, intptr_t)'),
+    removeHook: program.func('int napi_remove_env_cleanup_hook(void *, void *, intptr_t)'),
   };
 }

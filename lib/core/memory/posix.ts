@@ -1,7 +1,7 @@
 /** What Linux and macOS have in common: descriptors, open file description locks and mmap. */
 import { closeSync, constants, fstatSync, openSync, unlinkSync } from 'node:fs';
 import os from 'node:os';
-import { bindAtThreadEnd, type Koffi, lazyNative, systemError, unsupported } from './native.js';
+import { bindCleanupHooks, type Koffi, lazyNative, systemError, unsupported } from './native.js';
 import type { LockKind, Mapping, System, SystemFile } from './system.js';
 import { pause } from './timers.js';
 
@@ -64,7 +64,7 @@ function bind(koffi: Koffi, headers: Headers, extras: Extras) {
     mprotect: libc.func('int mprotect(void *, size_t, int)'),
     close: libc.func('int close(int)'),
     closeSymbol: libc.symbol('close'),
-    atThreadEnd: bindAtThreadEnd(koffi),
+    ...bindCleanupHooks(koffi),
     /** Frees the address space of a plain ArrayBuffer once no view can reach it. */
     collected: new FinalizationRegistry<[address: bigint, bytes: number]>((range) => munmap(...range)),
   };
@@ -76,7 +76,7 @@ class PosixFile implements SystemFile {
   readonly descriptor: number;
   readonly #libc: Libc;
   readonly #path: string;
-  readonly #closers: (() => void)[] = [];
+  readonly #descriptors: number[] = [];
   readonly #request = new DataView(new ArrayBuffer(FLOCK_BYTES));
   #mappingDescriptor: number | undefined;
 
@@ -137,7 +137,11 @@ class PosixFile implements SystemFile {
   close(): void {
     // A child between fork and exec shares the open file, so closing alone might not free the locks yet.
     this.#lockCall(this.#libc.headers.F_OFD_SETLK, 'unlocked', 0, 0);
-    for (const close of this.#closers) close();
+    const { env, removeHook, close, closeSymbol } = this.#libc;
+    for (const descriptor of this.#descriptors) {
+      removeHook(env, closeSymbol, descriptor);
+      close(descriptor);
+    }
   }
 
   /**
@@ -145,12 +149,13 @@ class PosixFile implements SystemFile {
    * a worker that was started with `trackUnmanagedFds: false`.
    */
   #open(path: string, flags: number): number {
-    const { koffi, headers, fcntl, atThreadEnd, close, closeSymbol } = this.#libc;
+    const { koffi, headers, fcntl, env, addHook, closeSymbol } = this.#libc;
     const original = openSync(path, flags, OWNER_ONLY);
     try {
       const copy = fcntl(original, headers.F_DUPFD_CLOEXEC, 'int', 0);
       if (copy < 0) throw systemError('fcntl', lastError(koffi));
-      this.#closers.push(atThreadEnd(closeSymbol, copy), () => close(copy));
+      addHook(env, closeSymbol, copy);
+      this.#descriptors.push(copy);
       return copy;
     } finally {
       closeSync(original);

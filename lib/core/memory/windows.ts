@@ -2,7 +2,7 @@
 import { closeSync, constants, mkdirSync, openSync, renameSync } from 'node:fs';
 import { userInfo } from 'node:os';
 import { dirname, join, toNamespacedPath } from 'node:path';
-import { bindAtThreadEnd, type Koffi, lazyNative, systemError, unsupported } from './native.js';
+import { bindCleanupHooks, type Koffi, lazyNative, systemError, unsupported } from './native.js';
 import type { LockKind, Mapping, System, SystemFile } from './system.js';
 import { bindSecurity } from './windows-security.js';
 
@@ -43,7 +43,7 @@ function bind(koffi: Koffi) {
     failure,
     security: bindSecurity(koffi, failure),
     handleOf: koffi.load(null).func('intptr_t uv_get_osfhandle(int)'),
-    create: kernel.func('intptr_t CreateFileW(str16, uint32_t, uint32_t, void *, uint32_t, uint32_t, void *)'),
+    createFile: kernel.func('intptr_t CreateFileW(str16, uint32_t, uint32_t, void *, uint32_t, uint32_t, void *)'),
     reopen: kernel.func('intptr_t ReOpenFile(intptr_t, uint32_t, uint32_t, uint32_t)'),
     close: kernel.func('int CloseHandle(intptr_t)'),
     control: kernel.func('int DeviceIoControl(intptr_t, uint32_t, void *, uint32_t, void *, uint32_t, void *, void *)'),
@@ -56,7 +56,7 @@ function bind(koffi: Koffi) {
     sleep: kernel.func('void Sleep(uint32_t)'),
     closeSymbol: kernel.symbol('CloseHandle'),
     unmapSymbol: kernel.symbol('UnmapViewOfFile'),
-    atThreadEnd: bindAtThreadEnd(koffi),
+    ...bindCleanupHooks(koffi),
     /** Frees the zeros that have replaced a mapping, once no view can reach them. */
     collected: new FinalizationRegistry<number>((address) => free(address, 0, MEM_RELEASE)),
   };
@@ -74,12 +74,11 @@ class WindowsFile implements SystemFile {
   readonly #path: string;
   /** A handle of its own, which is closed when this thread ends even if Node does not track the thread's descriptors. */
   readonly #handle: number;
-  readonly #cancelClose: () => void;
   /** Windows does not replace a lock, but adds the new one to it. So this object has to know what it holds. */
   readonly #locks = new Map<number, LockKind>();
 
   constructor(path: string) {
-    const { reopen, handleOf, failure, atThreadEnd, closeSymbol } = kernel();
+    const { reopen, handleOf, failure, env, addHook, closeSymbol } = kernel();
     this.#path = path;
     this.descriptor = openSync(path, constants.O_RDWR);
     this.#handle = reopen(handleOf(this.descriptor), GENERIC_READ_WRITE, FILE_SHARE_ALL, 0);
@@ -88,7 +87,7 @@ class WindowsFile implements SystemFile {
       closeSync(this.descriptor);
       throw error;
     }
-    this.#cancelClose = atThreadEnd(closeSymbol, this.#handle);
+    addHook(env, closeSymbol, this.#handle);
     // On a file system that has no sparse files this fails, and the file takes all its space from the start.
     this.#control(FSCTL_SET_SPARSE, Uint8Array.of(1));
   }
@@ -124,7 +123,8 @@ class WindowsFile implements SystemFile {
   }
 
   map(offset: number, bytes: number): Mapping {
-    const { koffi, createMapping, mapView, unmapView, allocate, sleep, close, failure, ...rest } = kernel();
+    const { koffi, createMapping, mapView, unmapView, allocate, sleep, close, failure } = kernel();
+    const { env, addHook, removeHook, unmapSymbol, collected } = kernel();
     // A section covers the file as long as it is now, and a view keeps its section alive.
     const section = createMapping(this.#handle, null, PAGE_READWRITE, 0, 0, null);
     if (section === 0) throw failure('CreateFileMapping');
@@ -132,7 +132,7 @@ class WindowsFile implements SystemFile {
     const error = address === 0 && failure('MapViewOfFile');
     close(section);
     if (error) throw error;
-    const cancelUnmap = rest.atThreadEnd(rest.unmapSymbol, address);
+    addHook(env, unmapSymbol, address);
     const buffer = koffi.view(BigInt(address), bytes);
     return {
       buffer,
@@ -143,11 +143,11 @@ class WindowsFile implements SystemFile {
       },
       wake() {},
       unmap() {
-        cancelUnmap();
+        removeHook(env, unmapSymbol, address);
         unmapView(address);
         // Another thread may take the address in this moment, and then the zeros are refused.
         const hasZeros = bytes <= MOST_ZERO_BYTES && allocate(address, bytes, MEM_COMMIT_RESERVE, PAGE_READWRITE) !== 0;
-        if (hasZeros) rest.collected.register(buffer, address);
+        if (hasZeros) collected.register(buffer, address);
         else detach(buffer);
       },
     };
@@ -156,8 +156,9 @@ class WindowsFile implements SystemFile {
   close(): void {
     // Windows frees the locks of a closed handle too, but does not promise when.
     for (const byte of this.#locks.keys()) this.lock('unlocked', byte);
-    this.#cancelClose();
-    kernel().close(this.#handle);
+    const { env, removeHook, closeSymbol, close } = kernel();
+    removeHook(env, closeSymbol, this.#handle);
+    close(this.#handle);
     closeSync(this.descriptor);
   }
 
@@ -191,10 +192,10 @@ export const windows: System = {
   open(path, create) {
     if (!create) return new WindowsFile(path);
     // `fs` would make the file with the permissions of its folder.
-    const { security, close, failure, ...rest } = kernel();
+    const { security, close, createFile } = kernel();
     const attributes = FILE_ATTRIBUTE_TEMPORARY | FILE_ATTRIBUTE_NOT_CONTENT_INDEXED;
     const name = toNamespacedPath(path);
-    const made = rest.create(name, 0, FILE_SHARE_ALL, security.userOnly, CREATE_NEW, attributes, null);
+    const made = createFile(name, 0, FILE_SHARE_ALL, security.userOnly, CREATE_NEW, attributes, null);
     // If that failed, either the file exists, or opening it fails too and names the cause.
     if (made !== INVALID_HANDLE_VALUE) close(made);
     return new WindowsFile(path);
