@@ -1,5 +1,6 @@
 /** What a thread holds of each cache that it is attached to, and how it lets go: by close(), or by forgetting it. */
 import { Engine } from './cache/engine.js';
+import { sweepOnFakeTimers } from './cache/fake-timers.js';
 import type { Connection, Handle, Source } from './cache/handle.js';
 import { Store } from './cache/store.js';
 import { Sweeper } from './cache/sweeper.js';
@@ -39,6 +40,7 @@ export class Attachment {
   /** For work that no caller asked for. It has the functions of the first who attached. */
   private readonly engine: Engine;
   private readonly sweeper: Sweeper | undefined;
+  private readonly stopFakeTimer: (() => void) | undefined;
   private readonly link = WeakLink.to<Attachment>(this);
   private readonly callbacks = new Map<Engine, Callbacks>();
   private sharedHandle: Handle | undefined;
@@ -55,7 +57,8 @@ export class Attachment {
     forgotten.register(this, settings.id, this);
     this.engine = new Engine(store, options);
     this.loads = new Loads(threads, store.messages);
-    this.sweeper = settings.cleanWindow > 0 ? new Sweeper(this.engine) : undefined;
+    this.sweeper = settings.cleanWindow > 0 ? new Sweeper(this.engine, settings.cleanWindow) : undefined;
+    this.stopFakeTimer = this.sweeper && sweepOnFakeTimers(this.engine, this.sweeper);
   }
 
   /** Attaches one more user in this thread, with these functions and callbacks. */
@@ -108,6 +111,7 @@ export class Attachment {
     engine.close();
     if (--this.users > 0) return;
     this.sweeper?.stop();
+    this.stopFakeTimer?.();
     this.engine.close();
     forgotten.unregister(this);
     leave(engine.id);

@@ -318,7 +318,7 @@ export class BigCache implements Iterable<[string, Buffer]> {
     const { store } = this.#engine;
     // Out of the callback that may have called this, so that its own batch is delivered first.
     await undefined;
-    if (!store.listener?.collect()) await store.reports.flush();
+    await store.reports.flush(() => store.listener?.collect());
   }
 
   /**

@@ -46,7 +46,7 @@ describe.each(WAYS)('a thread that is known by %s', (_, kind, prepare) => {
     return thread;
   }
 
-  test.each(['set', 'get', 'len'])('keeps its lock from a %s for as long as it lives', async (member) => {
+  test.each(['set', 'get'])('keeps its lock from a %s for as long as it lives', async (member) => {
     const cache = open({ shards: 1 });
     cache.set('key', 'value');
     const { flags } = await startHolder(cache, 250);

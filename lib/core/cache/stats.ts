@@ -1,6 +1,7 @@
 import * as field from '../shard/header.js';
 import type { Shard } from '../shard/shard.js';
 import { BUCKET_BYTES } from '../shard/table.js';
+import { BUSY, withoutWaiting } from '../shard/waiting.js';
 import { BASELINE } from '../threads/control.js';
 import { COLLISIONS, HITS, MISSES } from '../threads/registry.js';
 import type { Engine } from './engine.js';
@@ -44,27 +45,44 @@ export interface Stats {
 const SHARD_FIELDS = field.STATISTICS_END - field.ADDED;
 const THREAD_COUNTERS = [HITS, MISSES, COLLISIONS];
 
-/** Adds up a figure of each shard. The lock makes sure that a dead writer's shard is repaired first. */
+/**
+ * Reads a shard's counts without waiting. If a write is under way it tries the lock, which has a dead writer's shard
+ * repaired. If a living thread holds the lock, the counts are taken as they stand, and may be off by that one write.
+ */
+function readCounts<R>(shard: Shard, read: (shard: Shard) => R): R {
+  if (shard.lock.beginRead()) {
+    const counts = read(shard);
+    if (shard.lock.validate()) return counts;
+  }
+  const counts = withoutWaiting(() => shard.inspect(Number.NaN, read));
+  return counts === BUSY ? read(shard) : counts;
+}
+
+/** Adds up a figure of each shard. */
 export function sumOverShards(engine: Engine, figure: (shard: Shard) => number): number {
   let sum = 0;
-  for (const shard of engine.store.shards) sum += shard.inspect(Number.NaN, figure);
+  for (const shard of engine.store.shards) sum += Math.max(0, readCounts(shard, figure));
   engine.finish();
   return sum;
 }
 
 function runningTotals(engine: Engine): { totals: number[]; usedBytes: number } {
-  const { threads, invalidations } = engine.store;
+  const { threads, invalidations, shards } = engine.store;
   const totals = new Array<number>(SHARD_FIELDS).fill(0);
-  totals[field.RECOVERIES - field.ADDED] = invalidations.recoveries();
-  const usedBytes = sumOverShards(engine, (shard) => {
-    for (let i = 0; i < SHARD_FIELDS; i++) totals[i]! += shard.totals[field.ADDED + i]!;
-    return (shard.main.liveWords + shard.window.liveWords) * 4 + shard.count * BUCKET_BYTES;
-  });
+  totals[field.RECOVERIES - field.ADDED] = readCounts(invalidations.shard, (shard) => shard.totals[field.RECOVERIES]!);
+  for (const shard of shards) {
+    const own = readCounts(shard, () => shard.totals.slice(field.ADDED, field.STATISTICS_END));
+    for (let i = 0; i < SHARD_FIELDS; i++) totals[i]! += own[i]!;
+  }
+  const usedBytes = sumOverShards(
+    engine,
+    ({ main, window, count }) => (main.liveWords + window.liveWords) * 4 + count * BUCKET_BYTES,
+  );
   totals.push(...THREAD_COUNTERS.map((counter) => threads.total(counter)));
   return { totals, usedBytes };
 }
 
-/** Counters have one writer each and are never set back. A reset notes where they stood. */
+/** Only a counter's one writer may change it, so a reset saves the totals, and stats() subtracts them. */
 export function resetStats(engine: Engine): void {
   engine.store.control.floats.set(runningTotals(engine).totals, BASELINE);
 }

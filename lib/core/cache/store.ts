@@ -101,7 +101,7 @@ export class Store implements Host {
     );
     this.invalidations = new Invalidations(shard(count, this.arenas[arenaCount]!), this.shards, this.seed);
     this.messages = new Messages(shard(count + 1, overflow), control.words, threads, this.seed);
-    this.reports = new Reports(control.words, threads, this.shards);
+    this.reports = new Reports(control.words, threads, () => this.shards);
     if (settings.capped || this.budget.limited) control.raise(EVICTING);
     if (this.budget.limited) control.raise(WATCHED);
     if (settings.lifeWindow !== Infinity) control.raise(EXPIRING);
@@ -124,7 +124,7 @@ export class Store implements Host {
 
   /** This thread's listener, which is made on first need. */
   listen(): Listener {
-    this.listener ??= new Listener(this);
+    this.listener ??= new Listener(this.reports, this.slab);
     return this.listener;
   }
 

@@ -1,141 +1,144 @@
-import { after } from '../memory/timers.js';
-import { NEXT_DUE } from '../shard/header.js';
+import { after, monotonicNow, SLICE_MS } from '../memory/timers.js';
 import { isDue, sweep } from '../shard/maintenance.js';
 import type { Shard } from '../shard/shard.js';
+import { BUSY, withoutWaiting } from '../shard/waiting.js';
 import { EXPIRING } from '../threads/control.js';
 import { WeakLink } from '../weak-link.js';
 import type { Engine } from './engine.js';
 
-const SLICE_MS = 2;
-/** The effort in one turn of a shard's lock. */
-const STEP_EFFORT = 2048;
+/** The work budget for one turn of a shard's lock; see maintenance.ts. */
+const STEP_BUDGET = 2048;
+/** A round that had to skip something is repeated after this time, if that is sooner than the next one. */
+const RETRY_MS = 50;
+/** The sweep waits while so many bytes of removals wait for the callbacks. It is well short of what slows writers down. */
+const MAX_BACKLOG = 16 * 2 ** 20;
+/** Removals whose listener has ended are kept this long, for a successor. */
+const ORPHAN_MS = 10_000;
 /** After a purge that took long, the next waits this many times as long, since a purge visits every tagged entry. */
 const PURGE_REST = 20;
-/** Fake timers give up on a chain of 1,000, so the sweep sets no more than this many in a row. */
-const MAX_FAKE_TIMERS = 500;
-const MAX_DELAY = 2 ** 31 - 1;
 
-/** Outside the class, so that a timer does not keep its sweeper, and with it the cache, alive. */
-const weakly =
-  ({ ref }: WeakLink<Sweeper>, method: 'slice' | 'onFakeTimer'): (() => void) =>
-  () =>
-    ref.deref()?.target?.[method]();
-
-function sweepStep(shard: Shard): void {
-  if (isDue(shard, shard.now)) sweep(shard, STEP_EFFORT);
-}
+/** Outside the class, so that the timer does not keep its sweeper, and with it the cache, alive. */
+const sliceAfter = (milliseconds: number, { ref }: WeakLink<Sweeper>): (() => void) =>
+  after(milliseconds, () => ref.deref()?.target?.slice());
 
 /**
- * Removes expired and invalidated entries, in slices. Every attached thread has one, as any of them may be blocked or
- * gone. The progress lies in shared memory, so they share the work and do not repeat it.
- *
- * Its timer is a real one, since a fake one that repeats would never let a test's `runAll` end. While fake timers are
- * installed it also sets one of those, but only for the next deadline.
+ * Removes expired and invalidated entries. A round visits each shard and then purges, in slices of a few milliseconds,
+ * and skips what is locked. Every attached thread has a sweeper, as any of them may be blocked or gone. The progress in
+ * each shard lies in shared memory, so they share the work and do not repeat it.
  */
 export class Sweeper {
-  private readonly engine: Engine;
-  private readonly period: number;
-  private readonly link = WeakLink.to<Sweeper>(this);
-  private cancel: () => void;
-  /** The shard that this round has come to, and the time at which the round began. */
-  private position = 0;
-  private roundTime = Number.NaN;
+  readonly period: number;
+  readonly #engine: Engine;
+  readonly #link = WeakLink.to<Sweeper>(this);
+  #cancel: () => void;
+  /** The index of the shard that this round has come to, and the time at which it began. Undefined between rounds. */
+  #round: { position: number; readonly now: number } | undefined;
+  #hasSkipped = false;
   /** The time spent on the running purge, and the rounds to let pass before the next. */
-  private purgeTime = 0;
-  private restingRounds = 0;
-  private fake: { readonly due: number; readonly setBy: unknown; readonly left: number; cancel(): void } | undefined;
+  #purgeMs = 0;
+  #restingRounds = 0;
+  /** Since when the outboxes have held pages although nobody listens. */
+  #orphanedAt = Infinity;
 
-  constructor(engine: Engine) {
-    this.engine = engine;
-    this.period = engine.store.settings.cleanWindow;
-    this.cancel = after(this.period, weakly(this.link, 'slice'));
-    engine.store.onDeadline = (due) => this.setFakeTimer(due, MAX_FAKE_TIMERS);
+  constructor(engine: Engine, period: number) {
+    this.#engine = engine;
+    this.period = period;
+    this.#cancel = sliceAfter(period, this.#link);
   }
 
   stop(): void {
-    this.cancel();
-    this.fake?.cancel();
-    this.link.release();
+    this.#cancel();
+    this.#link.release();
   }
 
   slice(): void {
-    const hasMore = this.work(SLICE_MS);
-    if (!this.engine.isClosed) this.cancel = after(hasMore ? 0 : this.period, weakly(this.link, 'slice'));
+    const isOver = this.#work(monotonicNow() + SLICE_MS);
+    const pause = this.#hasSkipped ? Math.min(RETRY_MS, this.period) : this.period;
+    if (!this.#engine.isClosed) this.#cancel = sliceAfter(isOver ? pause : 0, this.#link);
   }
 
-  onFakeTimer(): void {
-    const { engine } = this;
-    const { due, left } = this.fake!;
-    this.fake = undefined;
-    this.endRound();
-    this.work(Infinity);
-    // If the timers are fake and the clock is not, the deadline has not come, and would not by another timer.
-    if (engine.isClosed || left === 0 || engine.now() < due) return;
-    this.setFakeTimer(Math.min(...engine.store.shards.map(({ totals }) => totals[NEXT_DUE]!)), left - 1);
+  /** Runs a whole round at once. */
+  sweepAll(): void {
+    this.#round = undefined;
+    this.#work(Infinity);
   }
 
-  private setFakeTimer(due: number, left: number): void {
-    if (due === Infinity || this.engine.hasCustomClock) return;
-    if (this.fake?.setBy === setTimeout && this.fake.due <= due) return;
-    this.fake?.cancel();
-    const clear = clearTimeout;
-    const timer = setTimeout(
-      weakly(this.link, 'onFakeTimer'),
-      Math.min(Math.max(due - Date.now(), this.period), MAX_DELAY),
-    );
-    // A browser's fake timers give a number.
-    timer.unref?.();
-    this.fake = { due, setBy: setTimeout, left, cancel: () => clear(timer) };
-  }
-
-  /** Works for about so long. Returns whether the round has more to do. */
-  private work(milliseconds: number): boolean {
-    const { engine } = this;
-    const end = performance.now() + milliseconds;
+  /** Works until the time `end`. Returns whether the round is over. */
+  #work(end: number): boolean {
+    const engine = this.#engine;
     try {
       for (let hasMore = true; hasMore && !engine.isClosed; ) {
-        if (performance.now() > end) return true;
-        hasMore = this.step();
-        engine.finish();
+        if (monotonicNow() > end) return false;
+        hasMore = this.#step();
+        // The callbacks for these removals must fit in the slice too, so finish() is left none to run.
+        engine.store.listener?.collect(end);
+        withoutWaiting(() => engine.finish());
       }
     } catch (error) {
       if (!engine.isClosed) engine.logger.error('bigcache: the sweep failed', error);
     }
-    this.endRound();
-    return false;
+    this.#round = undefined;
+    return true;
   }
 
-  private endRound(): void {
-    this.position = 0;
-    this.roundTime = Number.NaN;
-  }
-
-  /** Returns false when the round is over. */
-  private step(): boolean {
-    const { engine } = this;
-    // A thread that lacks the cache's clock cannot tell what has expired.
-    const knowsTime = engine.clock !== undefined || !engine.hasCustomClock;
-    if (Number.isNaN(this.roundTime) && knowsTime) this.roundTime = engine.nowIf(EXPIRING);
-    for (const { shards } = engine.store; this.position < shards.length; this.position++) {
-      const shard = shards[this.position]!;
-      if (!isDue(shard, this.roundTime)) continue;
-      shard.write(this.roundTime, sweepStep);
-      return true;
-    }
-    return this.purgeStep();
-  }
-
-  private purgeStep(): boolean {
-    if (this.restingRounds > 0) {
-      this.restingRounds--;
+  /** Does one turn of a lock. Returns false when the round is over. */
+  #step(): boolean {
+    const round = this.#round ?? this.#startRound();
+    const { shards, reports, invalidations } = this.#engine.store;
+    if (reports.backlog > MAX_BACKLOG && reports.checkListeners()) {
+      this.#hasSkipped = true;
       return false;
     }
-    const start = performance.now();
-    const hasMore = this.engine.store.invalidations.purge(STEP_EFFORT);
-    this.purgeTime += performance.now() - start;
-    if (hasMore) return true;
-    this.restingRounds = Math.floor((this.purgeTime * PURGE_REST) / this.period);
-    this.purgeTime = 0;
+    for (; round.position < shards.length; round.position++) {
+      const shard = shards[round.position]!;
+      if (!isDue(shard, round.now)) continue;
+      const step = () => shard.write(round.now, () => isDue(shard, round.now) && sweep(shard, STEP_BUDGET));
+      if (this.#try(step) === BUSY) round.position++;
+      return true;
+    }
+    if (this.#restingRounds-- > 0 || !invalidations.hasRecords) return false;
+    const start = monotonicNow();
+    const hasMore = this.#try(() => invalidations.purge(STEP_BUDGET));
+    this.#purgeMs += monotonicNow() - start;
+    if (hasMore !== false) return hasMore !== BUSY;
+    this.#restingRounds = Math.floor((this.#purgeMs * PURGE_REST) / this.period);
+    this.#purgeMs = 0;
     return false;
+  }
+
+  #startRound(): { position: number; readonly now: number } {
+    const engine = this.#engine;
+    // A thread that lacks the cache's clock cannot tell what has expired.
+    const knowsTime = engine.clock !== undefined || !engine.hasCustomClock;
+    this.#round = { position: 0, now: knowsTime ? engine.nowIf(EXPIRING) : Number.NaN };
+    this.#hasSkipped = false;
+    this.#dropOrphans();
+    return this.#round;
+  }
+
+  /** Runs a step unless a lock is in its way. */
+  #try<R>(step: () => R): R | typeof BUSY {
+    const { shards, invalidations } = this.#engine.store;
+    const result = withoutWaiting(() => {
+      // A removal may need these two locks under the shard's, where it is too late to skip. Each call takes its lock
+      // only if somebody seems to hold it.
+      invalidations.lastStamp();
+      shards[0]!.outbox.ring.arena.repair();
+      return step();
+    });
+    if (result === BUSY) this.#hasSkipped = true;
+    return result;
+  }
+
+  /** Frees the memory of removals that nobody will receive. */
+  #dropOrphans(): void {
+    const { shards, reports } = this.#engine.store;
+    const holdsPages = ({ outbox }: Shard): boolean => outbox.holdsPages;
+    const isOrphaned = shards.some(holdsPages) && !reports.checkListeners();
+    this.#orphanedAt = isOrphaned ? Math.min(this.#orphanedAt, monotonicNow()) : Infinity;
+    if (monotonicNow() - this.#orphanedAt < ORPHAN_MS) return;
+    for (const shard of shards.filter(holdsPages)) {
+      withoutWaiting(() => shard.write(Number.NaN, () => reports.reasons === 0 && shard.outbox.clear()));
+    }
   }
 }

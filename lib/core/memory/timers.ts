@@ -5,6 +5,9 @@ import { promisify } from 'node:util';
 import { MessageChannel } from 'node:worker_threads';
 import { MAX_TIMER_MS } from '../arguments.js';
 
+/** Background work gives the event loop a turn after this long. */
+export const SLICE_MS = 2;
+
 /** Node's own `setTimeout`, unless fake timers replaced it before this module was loaded. Only Node's has this getter. */
 export const realSetTimeout: typeof setTimeout | undefined = [timers.setTimeout, globalThis.setTimeout].find(
   (candidate) => Object.getOwnPropertyDescriptor(candidate, promisify.custom)?.get !== undefined,

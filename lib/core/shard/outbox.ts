@@ -10,7 +10,7 @@ import type { Slab } from './slab.js';
 /** In place of a reason: the write was refused. */
 export const REFUSAL = 0;
 
-/** Work that can stop and go on later adds about this much in one turn of the lock. */
+/** Long work, such as a reset, releases the lock and lets the callbacks run once it has added this many words. */
 const TURN_WORDS = 2 ** 20;
 
 // A record is a copy of the entry, with other meanings for two of its fields.
@@ -18,7 +18,7 @@ const REASON = BIRTH;
 /** A float: the shard's count of removals, this one included. */
 const SERIAL = DEADLINE;
 
-/** What the callbacks hear. */
+/** What the callbacks receive. */
 export interface Removal {
   readonly key: string;
   readonly value: Buffer;
@@ -37,7 +37,16 @@ export class Outbox {
     this.ring = ring;
   }
 
-  /** Whether so much has been added since `waiting` words waited that the callbacks should have a turn. */
+  /** It may be read without the lock, even during a repair. */
+  get isEmpty(): boolean {
+    return this.ring.head === 0;
+  }
+
+  get holdsPages(): boolean {
+    return !this.isEmpty || this.ring.free.count > 0;
+  }
+
+  /** Whether the callbacks should have a turn. `waiting` is the ring's live words when the lock was taken. */
   hasSwollenSince(waiting: number): boolean {
     return this.ring.liveWords - waiting > TURN_WORDS;
   }
@@ -45,37 +54,47 @@ export class Outbox {
   /** Adds a copy of an entry. False if there is no memory for it. */
   addRemoval(arena: Arena, entry: number, reason: RemoveReason, serial: number): boolean {
     const size = sizeOf(arena.words, entry);
-    const record = this.open(size, prefixOf(arena.words, entry));
+    const record = this.#open(size, prefixOf(arena.words, entry));
     if (record === 0) return false;
     copyChain(arena, entry, this.ring.arena, record, size);
-    this.commit(record, size, reason, serial);
+    this.#commit(record, size, reason, serial);
     return true;
   }
 
   addRefusal(key: Key, draft: Draft): void {
-    const record = this.open(draft.size, draft.prefix);
+    const record = this.#open(draft.size, draft.prefix);
     if (record === 0) return;
     draft.write(this.ring.arena, record, key, 0);
-    this.commit(record, draft.size, REFUSAL, 0);
+    this.#commit(record, draft.size, REFUSAL, 0);
   }
 
-  /** Takes the oldest record out. */
-  take(slab: Slab): Removal | undefined {
+  /** Takes the oldest record out, and gives the arena all but `keptPages` of the pages that are free then. */
+  take(slab: Slab, keptPages: number): Removal | undefined {
     const { ring } = this;
     const { arena } = ring;
     arena.refresh();
     const record = ring.oldest();
-    if (record === 0) return undefined;
     const { words } = arena;
-    const removal = {
-      key: keyOf(arena, record),
-      value: slab.takeValueOf(arena, record),
-      reason: words[record + REASON] as Removal['reason'],
-      requestCount: requestsOf(words, record),
-    };
-    ring.discard(record);
-    ring.free.keep(1);
+    const removal =
+      record === 0
+        ? undefined
+        : {
+            key: keyOf(arena, record),
+            value: slab.takeValueOf(arena, record),
+            reason: words[record + REASON] as Removal['reason'],
+            requestCount: requestsOf(words, record),
+          };
+    if (record !== 0) ring.discard(record);
+    ring.free.keep(keptPages);
     return removal;
+  }
+
+  /** Drops all records. */
+  clear(): void {
+    const { ring } = this;
+    ring.arena.refresh();
+    ring.clear();
+    ring.free.keep(0);
   }
 
   /** Repairs the ring, and returns the highest serial number in it. */
@@ -87,17 +106,17 @@ export class Outbox {
       highest = Math.max(highest, floatAt(ring.arena.words, record + SERIAL));
     });
     ring.free.rebuild(new Set(ring.pages()));
-    ring.free.keep(1);
+    ring.free.keep(0);
     return highest;
   }
 
-  private open(size: number, prefix: number): number {
+  #open(size: number, prefix: number): number {
     const { ring } = this;
     ring.arena.refresh();
     return ring.free.reserve(ring.pagesFor(size, prefix)) ? ring.open(size, prefix) : 0;
   }
 
-  private commit(record: number, size: number, reason: Removal['reason'], serial: number): void {
+  #commit(record: number, size: number, reason: Removal['reason'], serial: number): void {
     const { words } = this.ring.arena;
     words[record + META]! &= ~DEAD;
     words[record + REASON] = reason;

@@ -1,7 +1,7 @@
 import type { Arena } from '../shard/arena.js';
 import { Draft } from '../shard/draft.js';
 import { deadlineOf, extraFloat, extrasOf, HAS_TAGS, keyWords, tagsOffset, tagWords } from '../shard/entry.js';
-import { LAST_STAMP, PURGE_GOAL, PURGE_POSITION, PURGED_STAMP, RECOVERIES } from '../shard/header.js';
+import { LAST_STAMP, PURGE_GOAL, PURGE_POSITION, PURGED_STAMP } from '../shard/header.js';
 import { Key, type Seed } from '../shard/key.js';
 import { fence } from '../shard/lock.js';
 import { isDue, purge, sweep } from '../shard/maintenance.js';
@@ -36,7 +36,7 @@ let record: Draft | undefined;
  * with that stamp for the time, drops the records. This shard's lock may be taken under a data shard's, never before.
  */
 export class Invalidations {
-  private readonly shard: Shard;
+  readonly shard: Shard;
   private readonly dataShards: readonly Shard[];
   private readonly seed: Seed;
   private taggedWrites = 0;
@@ -51,10 +51,6 @@ export class Invalidations {
   get hasRecords(): boolean {
     const { totals, internal } = this.shard;
     return totals[LAST_STAMP] !== totals[PURGED_STAMP] || internal.count > 0;
-  }
-
-  recoveries(): number {
-    return this.shard.inspect(NO_TIME, ({ totals }) => totals[RECOVERIES]!);
   }
 
   lastStamp(): number {
