@@ -1,8 +1,20 @@
+import type { FileHandle } from 'node:fs/promises';
 import { BLOCK_BYTES, BLOCK_HEADER_BYTES, blockSeed, type SnapshotFile, sealBlock, type Totals } from './format.js';
 import { maxRecordBytes, type RecordHead, RecordWriter } from './record.js';
 
 /** Writes `source` at a position of the file, and gives the number of bytes written. */
 export type WriteAt = (source: Buffer, position: number) => number | Promise<number>;
+
+export function writerOf(file: FileHandle): WriteAt {
+  return async (source, position) => (await file.write(source, 0, source.length, position)).bytesWritten;
+}
+
+/** Every write needs its position: on Windows, threads that write at positions leave the file's own pointer anywhere. */
+export async function writeFully(writeAt: WriteAt, source: Buffer, position: number): Promise<void> {
+  for (let done = 0; done < source.length; ) {
+    done += await writeAt(source.subarray(done, done + BLOCK_BYTES), position + done);
+  }
+}
 
 /** Where the bytes of a value come from. */
 export interface ValueSource {
@@ -70,9 +82,7 @@ export class BlockWriter {
     // The addition gives this thread a range of the file to itself. No other memory depends on its order.
     const position = Number(Atomics.add(this.#file.nextBlock, 0, BigInt(block.length)));
     sealBlock(block, records.entries, blockSeed(this.#file, position));
-    for (let done = 0; done < block.length; ) {
-      done += await this.#writeAt(block.subarray(done, done + BLOCK_BYTES), position + done);
-    }
+    await writeFully(this.#writeAt, block, position);
     this.written.entries += records.entries;
     this.written.bytes += block.length;
     records.clear();

@@ -3,7 +3,7 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { BigCache } from '../index.js';
 import { engineOf, expectEntries } from '../internal.js';
 import { damaged, decodeFileHeader, FILE_HEADER_BYTES, foreign, snapshotFile } from './format.js';
-import { checkOptions, checkPath, type SnapshotOptions, type SnapshotResult } from './options.js';
+import { checkPath, checkSnapshotOptions, type SnapshotOptions, type SnapshotResult } from './options.js';
 import { inLanes, startRunner } from './runner.js';
 import type { Restored } from './steps.js';
 
@@ -23,7 +23,7 @@ export async function loadSnapshot(
 ): Promise<SnapshotResult> {
   engineOf(cache);
   const source = checkPath(path);
-  const { onProgress, signal } = checkOptions(options);
+  const { onProgress, signal } = checkSnapshotOptions(options);
   // Opening a named pipe would otherwise wait for a writer.
   const opened = await open(source, constants.O_RDONLY | constants.O_NONBLOCK);
   try {

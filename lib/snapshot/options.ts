@@ -1,6 +1,7 @@
 import { isAbsolute, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { BigCacheError } from '../index.js';
+import { checkOptions, FUNCTION, typed } from '../internal.js';
 
 /** How far a save or a load has come. */
 export interface SnapshotProgress {
@@ -38,19 +39,14 @@ export function checkPath(path: string | URL): string {
   return (isAbsolute(path) ? path : `${process.cwd()}/${path}`).replace(/(?<=[^/])\/+$/, '');
 }
 
+const RULES = {
+  onProgress: typed(FUNCTION),
+  signal: typed(['an AbortSignal', (value) => typeof Object(value).throwIfAborted === 'function']),
+};
+
 /** Refuses options of the wrong type or name, and a signal that has aborted already. */
-export function checkOptions(options: SnapshotOptions): SnapshotOptions {
-  if (typeof options !== 'object' || options === null) throw new TypeError('options must be an object');
-  const { onProgress, signal, ...others } = options;
-  const [unknown] = Object.keys(others);
-  if (unknown !== undefined) {
-    throw new BigCacheError('ERR_INVALID_ARGUMENT', `there is no option "${unknown}"; there are onProgress and signal`);
-  }
-  if (onProgress !== undefined && typeof onProgress !== 'function')
-    throw new TypeError('onProgress must be a function');
-  if (signal !== undefined && typeof signal?.throwIfAborted !== 'function') {
-    throw new TypeError('signal must be an AbortSignal');
-  }
-  signal?.throwIfAborted();
-  return { onProgress, signal };
+export function checkSnapshotOptions(options: SnapshotOptions): SnapshotOptions {
+  const checked = checkOptions('the options', options, RULES, 'ERR_INVALID_ARGUMENT');
+  checked.signal?.throwIfAborted();
+  return checked;
 }

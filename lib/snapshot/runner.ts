@@ -2,7 +2,7 @@ import type { FileHandle } from 'node:fs/promises';
 import type { BigCache } from '../index.js';
 import { engineOf, inform, slowXxhashNotice } from '../internal.js';
 import { BlockReader } from './block-reader.js';
-import { BlockWriter } from './block-writer.js';
+import { BlockWriter, writerOf } from './block-writer.js';
 import type { SnapshotFile } from './format.js';
 import { Pool } from './pool.js';
 import { loadStep, type Runner, saveStep } from './steps.js';
@@ -43,10 +43,7 @@ function onThisThread({ cache, opened, file }: Work): Runner {
   return {
     threads: 1,
     save(from) {
-      writer ??= new BlockWriter(
-        file,
-        async (source, position) => (await opened.write(source, 0, source.length, position)).bytesWritten,
-      );
+      writer ??= new BlockWriter(file, writerOf(opened));
       return saveStep(engineOf(cache), writer, from);
     },
     load(fileBytes) {

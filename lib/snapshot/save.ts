@@ -1,8 +1,9 @@
 import { randomBytes } from 'node:crypto';
 import type { BigCache } from '../index.js';
 import { engineOf } from '../internal.js';
+import { writeFully, writerOf } from './block-writer.js';
 import { encodeFileHeader, FILE_HEADER_BYTES, FIRST_VERSION, snapshotFile, type Totals } from './format.js';
-import { checkOptions, checkPath, type SnapshotOptions, type SnapshotResult } from './options.js';
+import { checkPath, checkSnapshotOptions, type SnapshotOptions, type SnapshotResult } from './options.js';
 import { replaceFile } from './replace-file.js';
 import { inLanes, startRunner } from './runner.js';
 import type { Runner, Span } from './steps.js';
@@ -21,7 +22,7 @@ export async function saveSnapshot(
 ): Promise<SnapshotResult> {
   engineOf(cache);
   const target = checkPath(path);
-  const { onProgress, signal } = checkOptions(options);
+  const { onProgress, signal } = checkSnapshotOptions(options);
   // Entries come and go meanwhile, so this is an estimate.
   const total = cache.len();
   onProgress?.({ done: 0, total, entries: 0 });
@@ -37,8 +38,7 @@ export async function saveSnapshot(
     });
     const report = (entries: number): void => onProgress?.({ done: Math.min(entries, total), total, entries });
     const { version, ...totals } = await saveShards(cache, runner, signal, report).finally(() => runner.close());
-    // Blocks were written at given positions, so the descriptor's own is still 0.
-    await draft.writeFile(encodeFileHeader(file.id, version, totals));
+    await writeFully(writerOf(draft), encodeFileHeader(file.id, version, totals), 0);
     onProgress?.({ done: total, total, entries: totals.entries });
     return totals;
   });

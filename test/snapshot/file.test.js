@@ -8,10 +8,12 @@ import {
   symlinkSync,
   utimesSync,
   writeFileSync,
+  writeSync,
 } from 'node:fs';
+import { open } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { loadSnapshot, saveSnapshot } from 'bigcache/snapshot';
-import { describe, expect, test } from 'vitest';
+import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { fill, fixture, newCache, newPath } from './support.js';
 
 const filesBeside = (path) => readdirSync(dirname(path)).sort();
@@ -89,6 +91,23 @@ test("another host's draft is removed only when it is old, and other files never
   for (const suffix of [old, other]) utimesSync(path + suffix, 0, 0);
   await saveSnapshot(newCache(), path);
   expect(filesBeside(path)).toEqual(['', fresh, other].map((suffix) => `cache.snap${suffix}`));
+});
+
+test("a save does not depend on the file's pointer, which threads move on Windows", async () => {
+  const path = newPath();
+  const handle = await open(path, 'w');
+  const handles = Object.getPrototypeOf(handle);
+  await handle.close();
+  // The save asks its draft for the descriptor, which gives the test a moment to write a byte without a position.
+  const { get } = Object.getOwnPropertyDescriptor(handles, 'fd');
+  const spy = vi.spyOn(handles, 'fd', 'get').mockImplementationOnce(function () {
+    writeSync(get.call(this), 'x');
+    return get.call(this);
+  });
+  onTestFinished(() => spy.mockRestore());
+  await saveSnapshot(fill(newCache(), 10), path);
+  expect(spy).toHaveBeenCalled();
+  expect((await loadSnapshot(newCache(), path)).entries).toBe(10);
 });
 
 test('saves to one path at once leave one whole file', async () => {
