@@ -188,7 +188,7 @@ describe.each([saveSnapshot, loadSnapshot])('%o', (call) => {
     for (const options of [null, { onProgress: true }, { signal: new AbortController() }]) {
       await expect(call(cache, path, options)).rejects.toThrow(TypeError);
     }
-    await expect(call(cache, path, { onprogress() {} })).rejects.toThrow(/"onprogress"/);
+    await expect(call(cache, path, { onprogress() {} })).rejects.toThrow(/onprogress.*did you mean onProgress/);
     await expect(call(cache, path, { signal: AbortSignal.abort('why') })).rejects.toBe('why');
     cache.close();
     await expect(call(cache, path)).rejects.toMatchObject({ code: 'ERR_CLOSED' });
