@@ -3,7 +3,7 @@
 import { type Rule, required, type Value } from './core/arguments.js';
 import { BigCache, engineOf, loadsOf } from './core/bigcache.js';
 import { Account } from './core/cache/account.js';
-import { Counters } from './core/cache/blocks.js';
+import type { Counters } from './core/cache/blocks.js';
 import type { Engine } from './core/cache/engine.js';
 import { type WriteOptions, warnOfUnknownOptions } from './core/cache/options.js';
 import { STORED } from './core/cache/put.js';
@@ -16,9 +16,9 @@ import type { Log } from './core/log.js';
 export * from './core/arguments.js';
 /** @internal Left out of the declarations here as they are there. */
 export { attachForScan, engineOf, loadsOf } from './core/bigcache.js';
-export { Account } from './core/cache/account.js';
+export type { Account } from './core/cache/account.js';
 export { restoreMany } from './core/cache/batch.js';
-export type { Block, Counters } from './core/cache/blocks.js';
+export type { Counters } from './core/cache/blocks.js';
 export { expectEntries } from './core/cache/bulk.js';
 export type { Engine } from './core/cache/engine.js';
 export { type ScannedEntry, scan } from './core/cache/iterate.js';
@@ -33,6 +33,7 @@ export { callLoader, RunningFetches, throttledWarning, traceLoad } from './core/
 export { type Call, checkLoadOptions, Loaded, optionsForLoader } from './core/load/request.js';
 export { attachFile, openFile, pathOf, unlinkFile } from './core/memory/file.js';
 export { monotonic, monotonicNow } from './core/memory/timers.js';
+export { BUSY, withoutWaiting } from './core/shard/waiting.js';
 export { checkTags } from './core/tags/tag-list.js';
 export { slowXxhashNotice, xxh64, xxh64Stream } from './core/xxhash.js';
 
@@ -116,8 +117,7 @@ export class CacheAccess {
 
   /** Eleven counters that start at 0, and are shared by all who give this name. */
   counters(name: string): Counters {
-    const { blocks, threads } = this.#engine.store;
-    return new Counters(blocks.claim(name), threads.slot);
+    return this.#engine.store.blocks.claim(name);
   }
 
   /** The figures on the entries that are written with the account of this name. */
@@ -125,10 +125,6 @@ export class CacheAccess {
     return new Account(this.#engine, name);
   }
 }
-
-/** A write with options that the public ones cannot state. The caller has checked them. */
-export const write = (engine: Engine, key: string, value: Value, options: WriteOptions): boolean =>
-  writer.write(engine, key, value, options, writer.putAlways) === STORED;
 
 /** Logs a message if the cache is `verbose`. */
 export function inform(engine: Engine, message: string): void {

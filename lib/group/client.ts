@@ -5,7 +5,6 @@ import { BigCacheError } from '../index.js';
 import { onAbort } from '../internal.js';
 import { type CallOptions, FetchOptions } from './peers.js';
 import type { PoolSettings } from './pool-options.js';
-import { authorizationOf } from './protocol.js';
 
 /** How long a group's fetch runs before its signal is listened to. {@link FetchOptions} says why. */
 const SIGNAL_DELAY_MS = 20;
@@ -76,7 +75,7 @@ export class PeerClient {
     this.#url = new URL(name);
     this.#settings = settings;
     this.#pathPrefix = this.#url.pathname.replace(/\/$/, '') + settings.basePath;
-    this.#commonHeaders = settings.secret === undefined ? {} : { authorization: authorizationOf(settings.secret) };
+    this.#commonHeaders = settings.secret === undefined ? {} : { authorization: `Bearer ${settings.secret}` };
     setMaxListeners(0, this.#closing.signal);
   }
 

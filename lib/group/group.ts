@@ -2,7 +2,6 @@ import type { BigCache, Loader, LoadOptions } from '../index.js';
 import {
   CACHE,
   checkAmount,
-  checkLoadOptions,
   checkObject,
   checkOptions,
   checkValue,
@@ -12,7 +11,6 @@ import {
   stringRule,
   TIME,
   type Value,
-  warnOfUnknownOptions,
 } from '../internal.js';
 import { Entries } from './entries.js';
 import { type CallerOptions, GroupLoads } from './loads.js';
@@ -111,7 +109,7 @@ export class Group {
       const caller = options === undefined ? NO_OPTIONS : this.#checkCall(options, GET_OPTIONS);
       if (caller.forceRefresh) {
         this.#entries.check(key);
-        this.#entries.counters.add(Count.MainMisses);
+        this.#entries.counters.increment(Count.MainMisses);
         return this.#loadOrFetch(key, caller);
       }
       const value = this.#entries.getMain(key);
@@ -156,11 +154,14 @@ export class Group {
 
   /** Checks a call's options, and warns of those that are not `known`. Throws the reason of a signal that has fired. */
   #checkCall(options: GroupGetOptions, known: ReadonlySet<string>): LoadOptions {
-    const { engine } = this.#entries;
+    const { access } = this.#entries;
     checkObject('options', options);
-    warnOfUnknownOptions(engine, options, known);
+    access.warnOfUnknownOptions(options, known);
     const { signal, timeout, forceRefresh } = options;
-    const checked = checkLoadOptions(engine, known === GET_OPTIONS ? { signal, timeout, forceRefresh } : { signal });
+    const checked = access.checkLoadOptions(
+      known === GET_OPTIONS ? { signal, timeout, forceRefresh } : { signal },
+      known,
+    );
     if (signal?.aborted) throw signal.reason;
     return checked;
   }
@@ -187,7 +188,7 @@ export class Group {
   ): Promise<void> {
     const failures = owner === undefined ? [] : await writeToAll([owner], writeToOwner);
     // Even an owner that did not confirm may have the new value.
-    if (owner !== undefined && !this.#entries.engine.isClosed) this.#entries.remove(key);
+    if (owner !== undefined && !this.#entries.access.isClosed) this.#entries.remove(key);
     const others = this.#peers?.otherPeers().filter(({ name }) => name !== owner?.name) ?? [];
     failures.push(...(await writeToAll(others, (peer) => peer.remove(this.name, key, call))));
     if (failures.length === 0) return;
@@ -197,7 +198,7 @@ export class Group {
 
   #endpoint(): GroupEndpoint {
     const entries = this.#entries;
-    const count = (): void => entries.counters.add(Count.ServerRequests);
+    const count = (): number => entries.counters.increment(Count.ServerRequests);
     return {
       get: (key, options) => {
         count();

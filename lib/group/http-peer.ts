@@ -1,5 +1,6 @@
+import { encodeText } from '../wtf8.js';
 import type { PeerClient, Reply, Request } from './client.js';
-import { escapeSegment, keyToBytes } from './keys.js';
+import { escapeSegment } from './keys.js';
 import type { CallOptions, Peer, PeerAnswer, PeerGetOptions } from './peers.js';
 import {
   decodeMessage,
@@ -69,8 +70,8 @@ export class HttpPeer implements Peer {
 
     const ttl = entry?.ttl ?? Infinity;
     const message = {
-      group: keyToBytes(group),
-      key: keyToBytes(key),
+      group: encodeText(group),
+      key: encodeText(key),
       value: entry?.value,
       expiresAt: Date.now() + ttl,
     };

@@ -1,5 +1,5 @@
 import { BigCacheError, type LoadContext, type Loader, type LoadOptions } from '../index.js';
-import { callLoader, Loaded, loadsOf, peek, RunningFetches, throttledWarning, type Value } from '../internal.js';
+import { callLoader, Loaded, RunningFetches, throttledWarning, type Value } from '../internal.js';
 import type { Entries } from './entries.js';
 import { FetchOptions, messageOf, type Peer, type PeerAnswer, type PeerGetOptions } from './peers.js';
 import { Count } from './stats.js';
@@ -25,22 +25,20 @@ export class GroupLoads {
     this.#entries = entries;
     this.#loader = loader;
     this.#options = options;
-    this.#warn = throttledWarning(entries.engine.logger);
+    this.#warn = throttledWarning(entries.access.logger);
   }
 
   /** Loads a key in this process, or joins the load under way. */
   load(key: string, caller: CallerOptions): Promise<Buffer | undefined> {
     return this.#waitForLoad(key, caller, (_, context) => {
-      this.#entries.counters.add(Count.LoadsDeduped);
-      return this.#runLoader(key, context, true);
+      this.#entries.counters.increment(Count.LoadsDeduped);
+      return this.#runLoader(key, context);
     });
   }
 
   /** Fetches a key from its owner, or joins the fetch under way. */
   fetch(owner: Peer, key: string, { signal, timeout, forceRefresh }: CallerOptions): Promise<Buffer | undefined> {
-    const { cache, engine } = this.#entries;
-    return loadsOf(cache).wait({
-      engine,
+    return this.#entries.access.load({
       // A forced fetch must not join an ordinary one, which the owner answers with the value that it has.
       key: forceRefresh ? this.#entries.refreshKey(key) : this.#entries.hotKey(key),
       loader: (_, context) => this.#runFetch(owner, key, context, forceRefresh),
@@ -52,58 +50,53 @@ export class GroupLoads {
 
   /** Answers a peer. It rejects only where this process, and not the source, is at fault. */
   async answer(key: string, options: PeerGetOptions = {}): Promise<PeerAnswer> {
-    const { cache, engine, counters } = this.#entries;
+    const { cache, access, counters } = this.#entries;
     const { forceRefresh, overdue } = options;
     const mainKey = this.#entries.mainKey(key);
     if (!forceRefresh) {
       const info = cache.getWithInfo(mainKey);
       if (info !== undefined && !info.expired) {
-        counters.addMainHit();
-        return { status: 'found', value: info.value, ttl: Math.max(0, info.expiresAt - engine.now()) };
+        counters.addHit();
+        return { status: 'found', value: info.value, ttl: Math.max(0, info.expiresAt - access.now()) };
       }
     }
-    counters.add(Count.MainMisses);
+    counters.increment(Count.MainMisses);
     const { signal } = options;
     let value: Buffer | undefined;
     try {
       value = await this.load(key, { signal, forceRefresh, overdue });
     } catch (error) {
-      if (signal?.aborted || engine.isClosed) throw error;
+      if (signal?.aborted || access.isClosed) throw error;
       return { status: 'failed', message: messageOf(error) };
     }
     if (value === undefined) return { status: 'missing' };
     // A value that is not the live one here, because it is stale or a write overtook it, must not be kept elsewhere.
     const ttl = cache.ttl(mainKey) ?? 0;
-    return { status: 'found', value, ttl: ttl > 0 && peek(engine, mainKey)?.equals(value) ? ttl : 0 };
+    return { status: 'found', value, ttl: ttl > 0 && access.peek(mainKey)?.equals(value) ? ttl : 0 };
   }
 
   #waitForLoad(key: string, caller: CallerOptions, loader: Loader<Loaded>): Promise<Buffer | undefined> {
-    const { cache, engine } = this.#entries;
+    const { access } = this.#entries;
     const { signal, forceRefresh, timeout = this.#options.timeout } = caller;
     const terms = { ...this.#options, signal, forceRefresh, timeout };
-    const call = { engine, key: this.#entries.mainKey(key), loader, terms, traceAs: key };
-    const result = loadsOf(cache).wait(call);
+    const call = { key: this.#entries.mainKey(key), loader, terms, traceAs: key };
+    const result = access.load(call);
     // A load gets another attempt beside it only if a caller has given up on it. Those who gave up on a fetch never
     // waited for this load themselves, so a caller that joins it and leaves at once stands in for them.
-    if (caller.overdue) {
-      const standIn = { ...call, terms: { ...terms, signal: AbortSignal.abort() } };
-      loadsOf(cache)
-        .wait(standIn)
-        .catch(() => {});
-    }
+    if (caller.overdue) access.load({ ...call, terms: { ...terms, signal: AbortSignal.abort() } }).catch(() => {});
     return result;
   }
 
-  async #runLoader(key: string, context: LoadContext, store: boolean): Promise<Loaded> {
+  async #runLoader(key: string, context: LoadContext, store?: false): Promise<Loaded> {
     const { counters, main } = this.#entries;
     let value: Value | undefined;
     try {
       value = await callLoader(this.#loader, key, context);
     } catch (error) {
-      counters.add(Count.LocalLoadErrs);
+      counters.increment(Count.LocalLoadErrs);
       throw error;
     }
-    counters.add(Count.LocalLoads);
+    counters.increment(Count.LocalLoads);
     return new Loaded(value, { account: value === undefined ? undefined : main, store });
   }
 
@@ -114,23 +107,23 @@ export class GroupLoads {
   }
 
   async #askOwner(owner: Peer, key: string, options: FetchOptions): Promise<Loaded | undefined> {
-    const { engine, counters } = this.#entries;
-    const writes = counters.read(Count.Writes);
-    const askedAt = engine.now();
-    counters.add(Count.LoadsDeduped);
+    const { access, counters } = this.#entries;
+    const writes = counters.get(Count.Writes);
+    const askedAt = access.now();
+    counters.increment(Count.LoadsDeduped);
     let answer: PeerAnswer;
     try {
       answer = await owner.get(this.#name, key, options);
     } catch (error) {
       if (options.signal?.aborted) throw error;
-      counters.add(Count.PeerErrors);
+      counters.increment(Count.PeerErrors);
       this.#warn(`group "${this.#name}" loads locally: ${messageOf(error)}`);
       return this.#loadInstead(key, options, writes);
     }
     if (answer.status === 'failed') {
       throw new BigCacheError('ERR_PEER_LOAD', `the loader of peer ${owner.name} failed: ${answer.message}`);
     }
-    counters.add(Count.PeerLoads);
+    counters.increment(Count.PeerLoads);
     if (options.forceRefresh) this.#entries.remove(key);
     if (answer.status === 'missing') return undefined;
     if (options.forceRefresh) return new Loaded(answer.value, { store: false });
@@ -145,7 +138,7 @@ export class GroupLoads {
   async #loadInstead(key: string, options: FetchOptions, writes: number): Promise<Loaded> {
     const { cache, counters } = this.#entries;
     const value = await this.#waitForLoad(key, options, (_, context) =>
-      this.#runLoader(key, context, counters.read(Count.Writes) === writes),
+      this.#runLoader(key, context, counters.get(Count.Writes) === writes ? undefined : false),
     );
     if (options.forceRefresh) cache.delete(this.#entries.hotKey(key));
     return new Loaded(value, { store: false });

@@ -93,7 +93,7 @@ export class HttpPool implements PeerPicker {
     for (const client of this.#retired.splice(0)) client.close();
   }
 
-  /** The same as {@client close}. */
+  /** The same as {@link close}. */
   [Symbol.dispose](): void {
     this.close();
   }

@@ -1,6 +1,10 @@
-// What both ends of an HTTP exchange agree on: groupcache's protobuf messages, with the fields that mailgun's fork
-// adds, and three headers of our own, which Go peers ignore.
-import { BinaryReader, WireType } from '@bufbuild/protobuf/wire';
+/**
+ * What both ends of an HTTP exchange agree on: groupcache's protobuf messages, with the fields that mailgun's fork
+ * adds, and three headers of our own, which Go peers ignore.
+ *
+ * The messages have only bytes and one integer, and every fetch passes through here, so they are read and written by
+ * hand. A protobuf library takes several times as long, as it copies each value more than once.
+ */
 
 /** The content type of a message. */
 export const PROTOBUF = 'application/x-protobuf';
@@ -25,11 +29,6 @@ export function ttlOf({ expiresAt = Infinity }: ValueMessage, ttlHeader: unknown
   if (expiresAt === Infinity) return Infinity;
   const stated = Number(ttlHeader);
   return stated >= 0 ? stated : expiresAt - Date.now();
-}
-
-/** The `Authorization` header that carries a secret. */
-export function authorizationOf(secret: string): string {
-  return `Bearer ${secret}`;
 }
 
 /** A `GetResponse`. */
@@ -68,11 +67,15 @@ const NANOSECONDS_PER_MS = 1_000_000;
 /** The last millisecond, in the year 2262, whose nanoseconds fit an int64. */
 const LATEST_MS = Number((2n ** 63n - 1n) / BigInt(NANOSECONDS_PER_MS));
 
+/** A field starts with a tag: its number, and in the low bits its wire type. */
 const TAG_SHIFT = 3;
+const WIRE_TYPE_MASK = 7;
+const WireType = { Varint: 0, Fixed64: 1, LengthDelimited: 2, Fixed32: 5 } as const;
+const MAX_VARINT_BYTES = 10;
 /** Set in each byte of a varint but the last. The seven bits below it carry the number. */
 const MORE = 0x80;
-/** A tag of one byte and the longest varint. */
-const MAX_FIELD_OVERHEAD = 11;
+/** Our tags take one byte. */
+const MAX_FIELD_OVERHEAD = 1 + MAX_VARINT_BYTES;
 
 /** Writes a whole number below 2^53, and gives the offset after it. */
 function writeVarint(target: Buffer, offset: number, number: number): number {
@@ -93,7 +96,7 @@ function writeNanoseconds(target: Buffer, offset: number, milliseconds: number):
   return writeVarint(target, offset + 2, high);
 }
 
-/** Writes the fields of `message` that `schema` lists. Unlike the library's writer, it copies a value only once. */
+/** Writes the fields of `message` that `schema` lists. */
 export function encodeMessage(schema: Schema, message: RequestMessage): Buffer {
   const { group, key, value } = message;
   const maxBytes = (group?.length ?? 0) + (key?.length ?? 0) + (value?.length ?? 0) + schema.size * MAX_FIELD_OVERHEAD;
@@ -117,20 +120,39 @@ export function encodeMessage(schema: Schema, message: RequestMessage): Buffer {
 /** Reads a message, skipping unknown fields; its bytes are views of `body`. Throws if it is malformed. */
 export function decodeMessage(schema: Schema, body: Uint8Array): RequestMessage {
   const message: { -readonly [F in Field]?: RequestMessage[F] } = {};
-  const reader = new BinaryReader(body);
-  while (reader.pos < reader.len) {
-    const [number, type] = reader.tag();
-    const field = schema.get(number);
-    if (field === undefined) {
-      reader.skip(type, number);
-    } else if (type !== (field === 'expiresAt' ? WireType.Varint : WireType.LengthDelimited)) {
-      throw new RangeError(`field ${number} has wire type ${type}`);
-    } else if (field === 'expiresAt') {
-      const nanoseconds = BigInt(reader.int64());
-      message.expiresAt = nanoseconds === 0n ? Infinity : Number(nanoseconds / BigInt(NANOSECONDS_PER_MS));
-    } else {
-      message[field] = reader.bytes();
+  let at = 0;
+  /** Above 2^53 the result is rounded, which leaves a time in nanoseconds right to a microsecond. */
+  const readVarint = (): number => {
+    for (let i = 0, number = 0, scale = 1; i < MAX_VARINT_BYTES && at < body.length; i++, scale *= MORE) {
+      const byte = body[at++]!;
+      number += (byte & ~MORE) * scale;
+      if (byte < MORE) return number;
     }
+    throw new RangeError('a number has no end');
+  };
+  while (at < body.length) {
+    const tag = readVarint();
+    const [number, type] = [Math.floor(tag / 2 ** TAG_SHIFT), tag & WIRE_TYPE_MASK];
+    const field = schema.get(number);
+    if (type === WireType.Varint && field === 'expiresAt') {
+      message.expiresAt = toMilliseconds(readVarint());
+    } else if (type === WireType.LengthDelimited && field !== 'expiresAt' && number !== 0) {
+      const length = readVarint();
+      if (field !== undefined) message[field] = body.subarray(at, at + length);
+      at += length;
+    } else if (field !== undefined || number === 0) {
+      throw new RangeError(`field ${number} has wire type ${type}`);
+    } else if (type === WireType.Varint) readVarint();
+    else if (type === WireType.Fixed64) at += 8;
+    else if (type === WireType.Fixed32) at += 4;
+    else throw new RangeError(`wire type ${type} is not known`);
   }
+  if (at > body.length) throw new RangeError('the last field is cut off');
   return message;
+}
+
+/** An int64 of nanoseconds, read as unsigned. 0 means never. */
+function toMilliseconds(nanoseconds: number): number {
+  if (nanoseconds === 0) return Infinity;
+  return Math.round((nanoseconds < 2 ** 63 ? nanoseconds : nanoseconds - 2 ** 64) / NANOSECONDS_PER_MS);
 }

@@ -1,5 +1,5 @@
 import { BigCacheError } from '../index.js';
-import { keyToBytes } from './keys.js';
+import { encodeText } from '../wtf8.js';
 
 /** Maps bytes to an unsigned 32-bit integer. Every member of a fleet must use the same function. */
 export type HashFn = (bytes: Buffer) => number;
@@ -37,7 +37,7 @@ export class HashRing {
   }
 
   #hash(text: string): number {
-    const hash = this.#hashFn(keyToBytes(text));
+    const hash = this.#hashFn(encodeText(text));
     if (typeof hash === 'number' && hash >>> 0 === hash) return hash;
     throw new BigCacheError(
       'ERR_CONFIG',

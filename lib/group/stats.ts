@@ -1,4 +1,4 @@
-import type { Account, Engine } from '../internal.js';
+import type { Account, Counters } from '../internal.js';
 
 /** Figures on a group's main entries, or on its hot copies. */
 export interface EntryStats {
@@ -35,9 +35,8 @@ export interface GroupStats {
   hot: EntryStats;
 }
 
-/** The places of a group's counts in its block of shared memory. */
+/** The numbers of a group's counters, which are stored in a named cache. Counter 0 has the main hits. */
 export const Count = {
-  MainHits: 0,
   MainMisses: 1,
   HotHits: 2,
   HotMisses: 3,
@@ -50,40 +49,6 @@ export const Count = {
   Writes: 10,
 } as const;
 
-/** The rest of the block has a count of main hits for each of the first thread slots. Only that thread writes it. */
-const THREAD_HITS = Object.keys(Count).length;
-
-type Count = (typeof Count)[keyof typeof Count];
-
-/** A group's counts, the same in every thread that has a group of that name on that cache. */
-export class Counters {
-  readonly #counts: BigInt64Array;
-  readonly #threadHits: Float64Array;
-  readonly #threadSlot: number;
-
-  constructor(engine: Engine, group: string) {
-    const { counts, floats } = engine.blocks.claim(`group ${group}`);
-    this.#counts = counts;
-    this.#threadHits = floats.subarray(THREAD_HITS);
-    this.#threadSlot = engine.store.threads.slot;
-  }
-
-  /** Counts a main hit. Most threads need no atomic addition for it, which would cost a twentieth of the hit's time. */
-  addMainHit(): void {
-    if (this.#threadSlot < this.#threadHits.length) this.#threadHits[this.#threadSlot]!++;
-    else this.add(Count.MainHits);
-  }
-
-  add(count: Count): void {
-    Atomics.add(this.#counts, count, 1n);
-  }
-
-  read(count: Count): number {
-    const shared = Number(Atomics.load(this.#counts, count));
-    return count === Count.MainHits ? this.#threadHits.reduce((sum, hits) => sum + hits, shared) : shared;
-  }
-}
-
 function entryStats({ bytes, items, evictions }: Account, hits: number, misses: number): EntryStats {
   return { bytes, items, gets: hits + misses, hits, evictions };
 }
@@ -91,19 +56,19 @@ function entryStats({ bytes, items, evictions }: Account, hits: number, misses: 
 /** Reads the counts. A hit adds to only one of them, so the totals are worked out here. */
 export function statsOf(counters: Counters, mainAccount: Account, hotAccount: Account): GroupStats {
   // Hot hits first: each follows a main miss, so that `loads` is never negative while other threads count.
-  const hot = entryStats(hotAccount, counters.read(Count.HotHits), counters.read(Count.HotMisses));
-  const main = entryStats(mainAccount, counters.read(Count.MainHits), counters.read(Count.MainMisses));
+  const hot = entryStats(hotAccount, counters.get(Count.HotHits), counters.get(Count.HotMisses));
+  const main = entryStats(mainAccount, counters.hits, counters.get(Count.MainMisses));
   const cacheHits = main.hits + hot.hits;
   return {
     gets: main.gets,
     cacheHits,
     loads: main.gets - cacheHits,
-    loadsDeduped: counters.read(Count.LoadsDeduped),
-    peerLoads: counters.read(Count.PeerLoads),
-    peerErrors: counters.read(Count.PeerErrors),
-    localLoads: counters.read(Count.LocalLoads),
-    localLoadErrs: counters.read(Count.LocalLoadErrs),
-    serverRequests: counters.read(Count.ServerRequests),
+    loadsDeduped: counters.get(Count.LoadsDeduped),
+    peerLoads: counters.get(Count.PeerLoads),
+    peerErrors: counters.get(Count.PeerErrors),
+    localLoads: counters.get(Count.LocalLoads),
+    localLoadErrs: counters.get(Count.LocalLoadErrs),
+    serverRequests: counters.get(Count.ServerRequests),
     main,
     hot,
   };

@@ -1,24 +1,24 @@
 /** Bearer tokens, which guard both the cache's server and a group's peers. */
 import { timingSafeEqual } from 'node:crypto';
+import type { IncomingMessage } from 'node:http';
 import type { Rule } from '../internal.js';
+import { Refusal } from './reply.js';
 
 const BEARER = /^bearer +/i;
 
 /** The rule for an option that holds a token: a client must be able to send it in a header. */
 export const TOKEN: Rule = [
-  'one or more visible ASCII characters, with no spaces',
+  'one line of visible ASCII characters, with no spaces',
   (value) => typeof value === 'string' && /^[!-~]+$/.test(value),
   { secret: true },
 ];
 
-/** Gives a test of an `Authorization` header whose time tells nothing about the token, its length included. */
-export function bearerGuard(token: string): (authorization: string | undefined) => boolean {
-  const expected = Buffer.from(token);
-  return (authorization) => {
-    if (authorization === undefined || !BEARER.test(authorization)) return false;
-    const given = Buffer.from(authorization.replace(BEARER, ''));
-    const sameLength = given.length === expected.length;
-    // A guess of the wrong length is compared too, with the token standing in for it.
-    return timingSafeEqual(sameLength ? given : expected, expected) && sameLength;
-  };
+/** Refuses a request that lacks the token. The time that it takes tells nothing of the token, not even its length. */
+export function requireToken({ headers: { authorization = '' } }: IncomingMessage, token: Buffer): void {
+  const given = Buffer.from(BEARER.test(authorization) ? authorization.replace(BEARER, '') : '');
+  const sameLength = given.length === token.length;
+  // A guess of the wrong length is compared too, with the token standing in for it.
+  if (timingSafeEqual(sameLength ? given : token, token) && sameLength) return;
+  const message = 'The secret is missing or wrong; send it in the header "Authorization: Bearer TOKEN"';
+  throw new Refusal(401, message, ['WWW-Authenticate', 'Bearer']);
 }

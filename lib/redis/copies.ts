@@ -1,7 +1,16 @@
-import type { BigCache, LoadContext, LoadOptions } from '../index.js';
-import { type Call, type Engine, engineOf, Loaded, loadsOf, PrefixedReader, RunningFetches } from '../internal.js';
+import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
+import type { LoadContext, LoadOptions } from '../index.js';
+import {
+  BUSY,
+  type CacheAccess,
+  type Call,
+  Loaded,
+  type PrefixedReader,
+  RunningFetches,
+  withoutWaiting,
+} from '../internal.js';
 import type { RemoteValue } from './entries.js';
-import { hasCode } from './errors.js';
+import { hasCode, ignore } from './errors.js';
 import { fitsAsKey } from './options.js';
 
 /** The result of a shared load. */
@@ -10,6 +19,15 @@ export interface LoadResult {
   /** It takes account of every change made in Redis before this time, on the monotonic clock. */
   readonly asOf: number;
 }
+
+/** Queued drops let the event loop run after this long. */
+const SLICE_MS = 2;
+/** How soon a drop is tried again when its lock was held. */
+const RETRY_MS = 2;
+/** When this many drops are queued, one drop of all copies takes their place. */
+const MAX_QUEUED = 100_000;
+/** In the queue, it stands for all copies. */
+const ALL = null;
 
 // Between threads a result travels as bytes.
 const AS_OF = 0;
@@ -34,27 +52,28 @@ function unpackLoadResult(bytes: Buffer): LoadResult {
  * stores its result, so a reply that was overtaken by its invalidation is neither stored nor given to later callers.
  */
 export class Copies {
-  readonly #cache: BigCache;
-  readonly #engine: Engine;
+  readonly #access: CacheAccess;
   readonly #reader: PrefixedReader;
   readonly #copyPrefix: string;
   readonly #loadPrefix: string;
   readonly #refreshPrefix: string;
   /** The tag that every copy carries. */
   readonly #tags: readonly string[];
-  readonly #patience: number;
+  readonly #waitMs: number;
   readonly #fetching = new RunningFetches();
+  /** The cache's keys that are still to be deleted. */
+  #queue: (string | typeof ALL)[] = [];
+  #dropped = Promise.resolve();
 
-  /** `id` tells this tier's copies from others in the cache. Another thread's request is awaited for `patience`. */
-  constructor(cache: BigCache, id: number, patience: number) {
-    this.#cache = cache;
-    this.#engine = engineOf(cache);
-    this.#reader = new PrefixedReader(this.#engine, `\0r${id}:`);
+  /** `id` tells this tier's copies from others in the cache. Another thread's request is awaited for `waitMs`. */
+  constructor(access: CacheAccess, id: number, waitMs: number) {
+    this.#access = access;
+    this.#reader = access.reader(`\0r${id}:`);
     this.#copyPrefix = this.#reader.prefix;
     this.#loadPrefix = `\0l${id}:`;
     this.#refreshPrefix = `\0f${id}:`;
     this.#tags = [`\0r${id}`];
-    this.#patience = patience;
+    this.#waitMs = waitMs;
   }
 
   get(key: string): Buffer | undefined {
@@ -62,7 +81,7 @@ export class Copies {
   }
 
   getMany(keys: readonly string[]): (Buffer | undefined)[] {
-    return this.#cache.getMany(keys.map((key) => this.#copyPrefix + key));
+    return this.#access.cache.getMany(keys.map((key) => this.#copyPrefix + key));
   }
 
   /** Makes a copy with `read`, once for all the threads that miss together. */
@@ -78,10 +97,10 @@ export class Copies {
     return new Promise((resolve, reject) => {
       const readAlone = async (): Promise<Buffer | undefined> => {
         clearInterval(timer);
-        this.drop(key);
+        this.dropSoon(key);
         return (await read())?.value;
       };
-      const timer = setInterval(() => this.#fetching.has(key) || resolve(readAlone()), this.#patience);
+      const timer = setInterval(() => this.#fetching.has(key) || resolve(readAlone()), this.#waitMs);
       filling.then(resolve, reject).then(() => clearInterval(timer));
     });
   }
@@ -103,19 +122,61 @@ export class Copies {
     return unpackLoadResult(packed!);
   }
 
-  /** Drops the copy of a key, or the one that is being made. Other programs may name keys that can have none. */
-  drop(key: string): void {
-    if (fitsAsKey(key)) this.#cache.delete(this.#copyPrefix + key);
-  }
-
-  dropAll(): void {
-    this.#cache.invalidateTags(this.#tags);
-  }
-
-  /** For a key that may have changed: drops its copy, and keeps later callers out of what {@link share} is running. */
+  /** For a key that a caller has changed: drops its copy, and keeps later callers out of what {@link share} runs. */
   forget(key: string): void {
-    if (this.#engine.isClosed) return;
-    for (const prefix of [this.#copyPrefix, this.#loadPrefix, this.#refreshPrefix]) this.#cache.delete(prefix + key);
+    if (!this.#access.isClosed) for (const name of this.#namesOf(key)) this.#access.cache.delete(name);
+  }
+
+  // Timers and sockets call the next three, so they must not wait for a lock. They queue their work, and it begins
+  // before the event loop turns.
+
+  forgetSoon(key: string): void {
+    for (const name of this.#namesOf(key)) this.#enqueue(name);
+  }
+
+  /** Drops the copy of a key, or the one that is being made. Other programs may name keys that can have none. */
+  dropSoon(key: string): void {
+    if (fitsAsKey(key)) this.#enqueue(this.#copyPrefix + key);
+  }
+
+  dropAllSoon(): void {
+    this.#enqueue(ALL);
+  }
+
+  /** Resolves when all that is queued by now has been dropped. Rejects if the cache is closed. */
+  get dropped(): Promise<void> {
+    return this.#dropped;
+  }
+
+  #namesOf(key: string): string[] {
+    return [this.#copyPrefix + key, this.#loadPrefix + key, this.#refreshPrefix + key];
+  }
+
+  #enqueue(name: string | typeof ALL): void {
+    if (this.#queue.length === MAX_QUEUED) this.#queue = [ALL];
+    if (this.#queue.push(name) > 1) return;
+    this.#dropped = this.#dropped.then(() => this.#dropQueued());
+    this.#dropped.catch(ignore);
+  }
+
+  async #dropQueued(): Promise<void> {
+    let sliceEnd = performance.now() + SLICE_MS;
+    for (const name of this.#queue.splice(0)) {
+      while (withoutWaiting(() => this.#drop(name)) === BUSY) await sleep(RETRY_MS, undefined, { ref: false });
+      if (performance.now() < sliceEnd) continue;
+      await nextTurn();
+      sliceEnd = performance.now() + SLICE_MS;
+    }
+  }
+
+  #drop(name: string | typeof ALL): void {
+    try {
+      if (name !== ALL) return void this.#access.cache.delete(name);
+    } catch (error) {
+      // A user's hasher may throw for one key. The copy must go all the same, and the tag needs no hasher.
+      if (error === BUSY) throw error;
+    }
+    this.#access.cache.invalidateTags(this.#tags);
   }
 
   /**
@@ -133,19 +194,19 @@ export class Copies {
     };
     for (;;) {
       try {
-        return await loadsOf(this.#cache).wait({ ...call, engine: this.#engine, loader, traceAs: false });
+        return await this.#access.load({ ...call, loader, traceAs: false });
       } catch (error) {
-        if (isOwn || this.#engine.isClosed || !hasCode(error, 'ERR_CLOSED')) throw error;
+        if (isOwn || this.#access.isClosed || !hasCode(error, 'ERR_CLOSED')) throw error;
       }
     }
   }
 
   async #fetch(read: () => Promise<RemoteValue | undefined>): Promise<Loaded | undefined> {
     // Counted from before the request, the copy's lifetime ends no later than the original's.
-    const askedAt = this.#engine.now();
+    const askedAt = this.#access.now();
     const remote = await read();
     if (remote === undefined) return undefined;
-    const deadline = askedAt + Math.min(remote.ttl, this.#engine.store.settings.lifeWindow);
+    const deadline = askedAt + Math.min(remote.ttl, this.#access.lifeWindow);
     return new Loaded(remote.value, { deadline, store: remote.ttl > 0, transient: true });
   }
 }

@@ -1,24 +1,13 @@
 import { monotonicNow } from '../internal.js';
+import type { Backend } from './backend.js';
 import type { Command } from './connection.js';
-import type { Entries } from './entries.js';
 import { hasCode, ignore } from './errors.js';
-import { type EntryNames, type Label, type Names, newLabel } from './names.js';
-import type { Settings } from './options.js';
-import type { Router } from './router.js';
+import { type EntryNames, type Label, newLabel } from './names.js';
 import { DELETE_IF, lifetime, OVERDUE } from './scripts.js';
-import type { Tags } from './tags.js';
 
 const RENEWALS_IN_LEASE = 3;
 /** Has Redis tell this connection of the next change to the key that the next command reads. */
 const WATCH_NEXT = ['CLIENT', 'CACHING', 'YES'];
-
-export interface LeaseParts {
-  readonly settings: Settings;
-  readonly names: Names;
-  readonly router: Router;
-  readonly entries: Entries;
-  readonly tags: Tags;
-}
 
 /** What a load leaves in Redis. Without a value, `ttl` is how long the absence is remembered, and 0 for not at all. */
 export interface Outcome {
@@ -28,7 +17,7 @@ export interface Outcome {
 }
 
 /** Says in Redis that a caller has given up on the key's load, if one runs, after waiting for `waited`. */
-export async function markOverdue({ names, router }: LeaseParts, key: string, waited: number): Promise<void> {
+export async function markOverdue({ names, router }: Backend, key: string, waited: number): Promise<void> {
   const { lease, overdue } = names.entry(key);
   const token = (await router.ask(lease, ['GET', lease])) as Buffer | null;
   if (token !== null) await OVERDUE.run(router, [overdue], 'mark', token, String(Math.floor(waited)));
@@ -48,7 +37,7 @@ export class Lease {
   heldAt = 0;
   /** The value that Redis had as the load began. */
   oldValue: Buffer | undefined;
-  readonly #parts: LeaseParts;
+  readonly #backend: Backend;
   readonly #onLost: (wasShared: Promise<boolean>) => void;
   /** Tells this attempt from all others, also from those that share its lease. */
   readonly #id: string;
@@ -63,18 +52,18 @@ export class Lease {
   #leavingLog: Promise<boolean> | undefined;
 
   /** `onLost` is told that the result of the load will be out of date. */
-  constructor(parts: LeaseParts, key: string, tags: readonly string[], onLost: (wasShared: Promise<boolean>) => void) {
-    this.#parts = parts;
+  constructor(backend: Backend, key: string, tags: readonly string[], onLost: (wasShared: Promise<boolean>) => void) {
+    this.#backend = backend;
     this.key = key;
     this.#label = newLabel(tags);
     this.#id = this.#label.token;
     this.#onLost = onLost;
-    this.names = parts.names.entry(key);
+    this.names = backend.names.entry(key);
   }
 
   /** Takes the lease if it is free, or shares it if its load is due for another attempt. */
   async acquire(): Promise<boolean> {
-    const { router, settings } = this.#parts;
+    const { router, settings } = this.#backend;
     const { lease, overdue } = this.names;
     const take = ['SET', lease, this.#id, 'NX', 'PX', lifetime(settings.lease)];
     this.heldAt = monotonicNow();
@@ -87,7 +76,7 @@ export class Lease {
 
   /** Reads {@link oldValue}, and keeps the lease from now until it is released. */
   async hold(): Promise<void> {
-    const { settings, tags } = this.#parts;
+    const { settings, tags } = this.#backend;
     const logging = tags.beginLoad(this.#id);
     [this.oldValue, this.#isLogged] = await Promise.all([this.#watchValue(), logging, this.#extend()]);
     if (this.#ending) return;
@@ -117,7 +106,7 @@ export class Lease {
 
   /** Stores the outcome, unless something has won over it. */
   async store({ value, ttl, tags: storedTags }: Outcome): Promise<void> {
-    const { entries, tags, settings } = this.#parts;
+    const { entries, tags, settings } = this.#backend;
     await this.#stopRenewing();
     const isKept = value !== undefined || ttl > 0;
     if (this.#ending || (!isKept && this.oldValue === undefined)) return;
@@ -154,14 +143,14 @@ export class Lease {
   /** Takes this attempt off the log of invalidations, and gives whether none of `tags` is in it. */
   async #leaveLog(tags: readonly string[]): Promise<boolean> {
     if (!this.#isLogged) return false;
-    this.#leavingLog ??= this.#parts.tags.endLoad(this.#id, tags);
+    this.#leavingLog ??= this.#backend.tags.endLoad(this.#id, tags);
     return this.#leavingLog;
   }
 
   async #end(how: 'end' | 'leave'): Promise<boolean> {
     await this.#stopRenewing();
     if (this.#stored) return false;
-    const { router, tags } = this.#parts;
+    const { router, tags } = this.#backend;
     const { lease, overdue } = this.names;
     const { token } = this.#label;
     const isShared = (await OVERDUE.run(router, [overdue], how, token).catch(ignore)) === 1;
@@ -196,13 +185,13 @@ export class Lease {
 
   async #watchValue(): Promise<Buffer | undefined> {
     const { value } = this.names;
-    const { replies } = await this.#parts.router.send(value, WATCH_NEXT, ['GET', value]);
+    const { replies } = await this.#backend.router.send(value, WATCH_NEXT, ['GET', value]);
     return (replies[1] as Buffer | null) ?? undefined;
   }
 
   /** Renews the lease, and lists the load under its tags for longer than the next renewal can make it last. */
   async #extend(): Promise<void> {
-    const { tags, settings } = this.#parts;
+    const { tags, settings } = this.#backend;
     const listing = tags.enlist(this.key, this.#label, 2 * settings.lease).catch((error) => {
       // An invalidation might not find this load now, so it may not store.
       this.#ending ??= this.#end('leave');
@@ -214,7 +203,7 @@ export class Lease {
 
   async #watchLease(...before: Command[]): Promise<void> {
     const { lease } = this.names;
-    const { replies } = await this.#parts.router.send(lease, ...before, WATCH_NEXT, ['GET', lease]);
+    const { replies } = await this.#backend.router.send(lease, ...before, WATCH_NEXT, ['GET', lease]);
     if (String(replies.at(-1)) !== this.#label.token) this.lose();
   }
 }

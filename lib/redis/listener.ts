@@ -1,12 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { monotonicNow } from '../internal.js';
+import type { Backend } from './backend.js';
 import { Connection, type Endpoint } from './connection.js';
-import type { Copies } from './copies.js';
 import { ConnectionError, hasCode, ignore, tierClosedError } from './errors.js';
-import type { Freshness } from './freshness.js';
-import type { Names } from './names.js';
-import type { Settings } from './options.js';
-import type { Router } from './router.js';
 import { parseSlots } from './slots.js';
 
 const BEATS_IN_BOUND = 4;
@@ -15,43 +11,34 @@ const SPARE_BEATS = 40;
 const FIRST_RETRY_MS = 10;
 const LAST_RETRY_MS = 500;
 
-export interface ListenerParts {
-  readonly settings: Settings;
-  readonly names: Names;
-  readonly router: Router;
-  readonly copies: Copies;
-  readonly freshness: Freshness;
-  warn(message: string): void;
-}
-
 /**
  * Receives every change under the prefix from every master, and drops the local copies. Redis answers a connection in
  * order, so a reply to a heartbeat, from a server that says it is a master, proves that all changes made before the
  * heartbeat was sent have arrived.
  */
 export class Listener {
-  readonly #parts: ListenerParts;
+  readonly #backend: Backend;
+  readonly #warn: (message: string) => void;
   #connections: Connection[] = [];
   /** Aborted, with the reason, when the present set of connections is given up. */
   #session = new AbortController();
   /** Set while a session confirms. If it breaks, it may have confirmed for a master that had been replaced. */
   #mustDropAll = false;
   #running = false;
-  #closed = false;
 
-  constructor(parts: ListenerParts) {
-    this.#parts = parts;
+  constructor(backend: Backend, warn: (message: string) => void) {
+    this.#warn = warn;
+    this.#backend = backend;
   }
 
   /** Listens from now on, through any failure. `onAttempt` is told of each heartbeat, and of each failure. */
   start(onAttempt: (error?: Error) => void = ignore): void {
-    if (this.#running || this.#closed) return;
+    if (this.#running || this.#backend.isClosed) return;
     this.#running = true;
     void this.#run(onAttempt);
   }
 
   close(): void {
-    this.#closed = true;
     this.#end(tierClosedError());
   }
 
@@ -61,7 +48,7 @@ export class Listener {
       pause = FIRST_RETRY_MS;
       onAttempt();
     };
-    while (!this.#closed) {
+    while (!this.#backend.isClosed) {
       this.#session = new AbortController();
       try {
         await this.#listen(onBeat);
@@ -74,7 +61,7 @@ export class Listener {
         // Either the tier or the cache is closed.
         if (hasCode(reason, 'ERR_CLOSED')) break;
         if (pause === FIRST_RETRY_MS) {
-          this.#parts.warn(`not hearing of changes in Redis, so reads bypass the local copies: ${reason.message}`);
+          this.#warn(`not receiving changes in Redis, so reads bypass the local copies: ${reason.message}`);
         }
       }
       await sleep(pause, undefined, { ref: false });
@@ -85,7 +72,7 @@ export class Listener {
 
   /** One session on one set of connections. It returns when this listener is spare, and throws when it is broken. */
   async #listen(onBeat: () => void): Promise<void> {
-    const { router, copies, freshness, settings } = this.#parts;
+    const { router, copies, freshness, settings } = this.#backend;
     const { signal } = this.#session;
     const masters = await router.masters();
     signal.throwIfAborted();
@@ -103,13 +90,16 @@ export class Listener {
       if (!caughtUp && (this.#mustDropAll || !freshness.hasListener())) {
         // The count comes first, so that no copy is made after the drop through a connection from before the gap.
         freshness.countGap();
-        copies.dropAll();
+        copies.dropAllSoon();
         caughtUp = true;
       } else if (layout !== lastLayout) {
         // A slot that is handed over by force leaves its keys behind, and Redis announces none of them.
-        copies.dropAll();
+        copies.dropAllSoon();
       }
       lastLayout = layout;
+      // A drop may be held up by a lock. Then the heartbeat goes stale, and reads bypass the copies.
+      await copies.dropped;
+      signal.throwIfAborted();
       this.#mustDropAll = caughtUp;
       spareBeats = !caughtUp || freshness.confirm(sentAt) ? 0 : spareBeats + 1;
       onBeat();
@@ -119,7 +109,7 @@ export class Listener {
   }
 
   async #connect(master: Endpoint): Promise<void> {
-    const { settings, names } = this.#parts;
+    const { settings, names } = this.#backend;
     const connection = new Connection(master, {
       name: 'bigcache-listener',
       tracking: ['BCAST', 'PREFIX', names.prefix],
@@ -139,7 +129,7 @@ export class Listener {
     const addresses = new Set(this.#connections.map(({ address }) => address));
     const layouts = this.#connections.map(async (connection) => {
       const { address } = connection;
-      if (!this.#parts.router.followsCluster) {
+      if (!this.#backend.router.followsCluster) {
         // A replica may be any way behind, and for a minute it does not notice a link that has gone silent.
         if (!(await connection.greet()).isMaster) throw new ConnectionError(address, 'is a replica, not a master');
         return '';
@@ -155,21 +145,16 @@ export class Listener {
   }
 
   #invalidate(name: Buffer | null): void {
-    const { copies, names } = this.#parts;
-    try {
-      const key = name && names.keyOf(name);
-      if (key === null) copies.dropAll();
-      else if (key !== undefined) copies.drop(key);
-    } catch (error) {
-      // A copy that should have gone is still there, so this session may confirm nothing more.
-      this.#end(error as Error);
-    }
+    const { copies, names } = this.#backend;
+    const key = name && names.keyOf(name);
+    if (key === null) copies.dropAllSoon();
+    else if (key !== undefined) copies.dropSoon(key);
   }
 
   #end(reason: Error): void {
     if (this.#session.signal.aborted) return;
     this.#session.abort(reason);
     for (const connection of this.#connections.splice(0)) connection.end(reason);
-    this.#parts.freshness.withdraw();
+    this.#backend.freshness.withdraw();
   }
 }

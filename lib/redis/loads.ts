@@ -1,11 +1,11 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Loader, LoadOptions, SetOptions } from '../index.js';
-import { callLoader, monotonicNow, optionsForLoader, traceLoad } from '../internal.js';
-import type { Copies, LoadResult } from './copies.js';
+import type { Loader, LoadOptions } from '../index.js';
+import { callLoader, monotonicNow, optionsForLoader, throttledWarning, traceLoad } from '../internal.js';
+import type { Backend } from './backend.js';
+import type { LoadResult } from './copies.js';
 import { hasCode, ignore, isUnwritable, tierClosedError } from './errors.js';
-import type { Freshness } from './freshness.js';
-import { Lease, type LeaseParts, markOverdue, type Outcome } from './lease.js';
-import type { WriteOptions } from './options.js';
+import { Lease, markOverdue, type Outcome } from './lease.js';
+import { checkSetOptions } from './options.js';
 
 /** A process that waits for another's load looks for the value after this long, then ever less often. */
 const FIRST_POLL_MS = 2;
@@ -13,16 +13,6 @@ const LAST_POLL_MS = 50;
 
 /** A result that is too old for every caller, so that all of them ask again. */
 const START_OVER: LoadResult = { value: undefined, asOf: -Infinity };
-
-export interface LoadsParts extends LeaseParts {
-  readonly copies: Copies;
-  readonly freshness: Freshness;
-  /** What follows a miss in `get`. */
-  fetch(key: string): Promise<Buffer | undefined>;
-  /** Checks the options that a loader has left. */
-  checkWriteOptions(options: SetOptions): WriteOptions;
-  warn(message: string): void;
-}
 
 /** A call of `getOrLoad`, with its options checked. */
 interface Request {
@@ -35,23 +25,24 @@ interface Request {
 
 /** Runs one loader in the fleet for a key. The callers of one cache share an attempt, which takes a lease in Redis. */
 export class Loads {
-  readonly #parts: LoadsParts;
+  readonly #backend: Backend;
   /** The leases held here, under the Latin-1 text of each name that Redis watches for them. */
   readonly #watchers = new Map<string, Set<Lease>>();
   /** The keys whose loads are being marked as overdue. */
   readonly #marking = new Set<string>();
   /** By key, the checks under way of whether a lease still holds. */
   readonly #checks = new Map<string, Promise<void>>();
-  #closed = false;
+  readonly #warn: (message: string) => void;
 
-  constructor(parts: LoadsParts) {
-    this.#parts = parts;
-    parts.router.onInvalidate = (name) => this.#invalidate(name);
+  constructor(backend: Backend) {
+    this.#backend = backend;
+    this.#warn = throttledWarning(backend.access.logger);
+    backend.router.onInvalidate = (name) => this.#invalidate(name);
   }
 
   /** What follows a miss in `getOrLoad`. */
   async load(key: string, loader: Loader, options: LoadOptions): Promise<Buffer | undefined> {
-    const { copies, settings } = this.#parts;
+    const { copies, settings } = this.#backend;
     const calledAt = monotonicNow();
     const attempt = (signal: AbortSignal): Promise<LoadResult> => {
       const controller = new AbortController();
@@ -63,7 +54,7 @@ export class Loads {
       if (this.#checks.has(key)) await this.#checks.get(key);
       for (;;) {
         const { value, asOf } = await copies.share(key, options, attempt);
-        // The load that this call joined may have sat in a blocked thread, deaf to a change. Any later one will do.
+        // The load that this call joined may have sat in a blocked thread and missed a change. Then it asks again.
         if (asOf > calledAt - settings.maxStaleness) return value;
       }
     } catch (error) {
@@ -74,7 +65,6 @@ export class Loads {
 
   /** Gives up the leases held here. Their loads run on for their callers, and store nothing. */
   async close(): Promise<void> {
-    this.#closed = true;
     await Promise.all([...this.#allLeases()].map((lease) => lease.leave()));
   }
 
@@ -95,20 +85,20 @@ export class Loads {
   #markOverdue(key: string, calledAt: number): void {
     if (this.#marking.has(key)) return;
     this.#marking.add(key);
-    void markOverdue(this.#parts, key, monotonicNow() - calledAt)
+    void markOverdue(this.#backend, key, monotonicNow() - calledAt)
       .catch(ignore)
       .then(() => this.#marking.delete(key));
   }
 
   async #attempt(request: Request): Promise<LoadResult> {
     const { key, options, controller } = request;
-    const { copies, entries, freshness, fetch } = this.#parts;
+    const { copies, entries, freshness } = this.#backend;
     let startOver: (result: LoadResult) => void;
     const answeredElsewhere = new Promise<LoadResult>((resolve) => {
       startOver = resolve;
     });
-    const lease = new Lease(this.#parts, key, options.tags ?? [], (wasShared) => {
-      copies.forget(key);
+    const lease = new Lease(this.#backend, key, options.tags ?? [], (wasShared) => {
+      copies.forgetSoon(key);
       // If the load was overdue, this loader may be the one that hangs, and its callers must not wait for it.
       void wasShared.then((yes) => yes && startOver(START_OVER));
     });
@@ -116,7 +106,7 @@ export class Loads {
       try {
         if (!options.forceRefresh) {
           const asOf = freshness.horizon();
-          const [value, isAbsent] = await Promise.all([fetch(key), entries.isAbsent(key)]);
+          const [value, isAbsent] = await Promise.all([this.#backend.fetch(key), entries.isAbsent(key)]);
           if (value !== undefined || isAbsent) return { value, asOf };
         }
         if (await lease.acquire()) break;
@@ -139,8 +129,8 @@ export class Loads {
     try {
       let isAbsent: boolean;
       try {
-        if (this.#closed) throw tierClosedError();
-        [, isAbsent] = await Promise.all([lease.hold(), this.#parts.entries.isAbsent(key)]);
+        if (this.#backend.isClosed) throw tierClosedError();
+        [, isAbsent] = await Promise.all([lease.hold(), this.#backend.entries.isAbsent(key)]);
       } catch (error) {
         leave();
         return await this.#loadWithoutRedis(request, error);
@@ -148,11 +138,11 @@ export class Loads {
       // Another load may have ended between the miss and the lease.
       const isAnswered = !options.forceRefresh && (lease.oldValue !== undefined || isAbsent);
       if (isAnswered) return { value: lease.oldValue, asOf: lease.heldAt };
-      if (this.#closed) throw tierClosedError();
+      if (this.#backend.isClosed) throw tierClosedError();
       const outcome = await this.#runLoader(request, lease.oldValue);
       // The callers have their value whether or not Redis can take it now.
-      await lease.store(outcome).catch((error) => this.#closed || this.#tolerate(error));
-      if (options.forceRefresh) this.#parts.copies.forget(key);
+      await lease.store(outcome).catch((error) => this.#backend.isClosed || this.#tolerate(error));
+      if (options.forceRefresh) this.#backend.copies.forget(key);
       return { value: outcome.value, asOf: lease.heldAt };
     } finally {
       stopWatching();
@@ -169,7 +159,7 @@ export class Loads {
   /** Throws the error, unless it says that Redis takes no writes for now. The listener reports an outage. */
   #tolerate(error: unknown): void {
     if (!isUnwritable(error)) throw error;
-    if (hasCode(error, 'ERR_REDIS')) this.#parts.warn(`loaded values are not stored: ${(error as Error).message}`);
+    if (hasCode(error, 'ERR_REDIS')) this.#warn(`loaded values are not stored: ${(error as Error).message}`);
   }
 
   async #runLoader({ key, loader, options, controller }: Request, old: Buffer | undefined): Promise<Outcome> {
@@ -177,7 +167,7 @@ export class Loads {
     signal.throwIfAborted();
     const context = { signal, stale: old && Buffer.from(old), options: optionsForLoader(options) };
     const result = await traceLoad(key, signal, () => callLoader(loader, key, context));
-    const { ttl, tags } = this.#parts.checkWriteOptions(context.options);
+    const { ttl, tags } = checkSetOptions(this.#backend.access, context.options, this.#backend.settings);
     if (result === undefined) return { value: undefined, ttl: options.negativeTtl ?? 0, tags };
     // A copy, since it is written to the socket later, and the loader may reuse its array.
     return { value: Buffer.from(result), ttl, tags };

@@ -1,41 +1,13 @@
 // What the tier keeps in Redis: the names of its keys, and the format of a label.
 import { randomBytes } from 'node:crypto';
 import { BigCacheError } from '../index.js';
+import { decodeText, encodeText } from '../wtf8.js';
 import { hashTagFor, hashTagOf, slotOf } from './slots.js';
 
 /** After the prefix, this starts the name of each record that the tier keeps for itself. */
 export const RESERVED = '__bigcache__:';
 
 const RESERVED_BYTES = Buffer.from(RESERVED);
-const LONE_SURROGATE = /(\p{Surrogate})/u;
-/** The three bytes of a lone surrogate, read as Latin-1. */
-const ENCODED_SURROGATE = /(\xed[\xa0-\xbf][\x80-\xbf])/;
-
-/**
- * Text as UTF-8. A lone surrogate, which UTF-8 would turn into U+FFFD, gets the three bytes of its code point
- * (WTF-8), so that different strings stay different keys.
- */
-export function encodeText(text: string): Buffer {
-  if (text.isWellFormed()) return Buffer.from(text);
-  // Splitting by a capturing group leaves the matches at the odd indexes.
-  const parts = text.split(LONE_SURROGATE).map((part, index) => {
-    if (index % 2 === 0) return Buffer.from(part);
-    const unit = part.charCodeAt(0);
-    return Buffer.of(0xed, 0x80 | ((unit >> 6) & 0x3f), 0x80 | (unit & 0x3f));
-  });
-  return Buffer.concat(parts);
-}
-
-/** The inverse of {@link encodeText}. */
-export function decodeText(bytes: Buffer): string {
-  const text = bytes.toString();
-  if (!text.includes('\ufffd')) return text;
-  const decodePart = (part: string, index: number): string =>
-    index % 2 === 0
-      ? Buffer.from(part, 'latin1').toString()
-      : String.fromCharCode(0xd000 | ((part.charCodeAt(1) & 0x3f) << 6) | (part.charCodeAt(2) & 0x3f));
-  return bytes.toString('latin1').split(ENCODED_SURROGATE).map(decodePart).join('');
-}
 
 /** What one key has in Redis. On a cluster they share a slot, so that one script can change them together. */
 export interface EntryNames {
@@ -86,7 +58,7 @@ export class Names {
     return this.value(`${RESERVED}tag:${tag}`);
   }
 
-  /** The key whose value has this name, which starts with the prefix; `undefined` for one of the tier's records. */
+  /** The key whose value has this name, which starts with the prefix; `undefined` if no key has. */
   keyOf(name: Buffer): string | undefined {
     const rest = name.subarray(this.prefix.length);
     return RESERVED_BYTES.equals(rest.subarray(0, RESERVED_BYTES.length)) ? undefined : decodeText(rest);

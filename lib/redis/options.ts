@@ -1,10 +1,9 @@
 import { type BigCache, BigCacheError, type LoadOptions } from '../index.js';
 import {
   CACHE,
-  checkLoadOptions,
+  type CacheAccess,
   checkObject,
   checkOptions,
-  type Engine,
   MAX_TIMER_MS,
   numberRule,
   type Rule,
@@ -63,7 +62,7 @@ export type Settings = Readonly<typeof DEFAULTS> & {
 };
 
 /** The options of a write, checked and complete. */
-export interface WriteOptions {
+export interface CheckedSetOptions {
   readonly ttl: number;
   readonly tags: readonly string[];
 }
@@ -109,22 +108,22 @@ export function settingsOf(options: RedisTierOptions): Settings {
 }
 
 /** Warns of an option that only the cache takes, and refuses one that neither does. */
-function checkCall(engine: Engine, options: RedisLoadOptions, known: ReadonlySet<string>): LoadOptions {
+function checkCall(access: CacheAccess, options: RedisLoadOptions, known: ReadonlySet<string>): LoadOptions {
   checkObject('options', options);
   for (const name of Object.keys(options)) {
     if (LOAD_OPTIONS.has(name) || IGNORED_OPTIONS.includes(name)) continue;
     throw new BigCacheError('ERR_INVALID_ARGUMENT', `unknown option ${name}; the options are ${[...known].join(', ')}`);
   }
-  return checkLoadOptions(engine, options, known);
+  return access.checkLoadOptions(options, known);
 }
 
-export function checkWriteOptions(engine: Engine, options: RedisSetOptions, settings: Settings): WriteOptions {
-  const { ttl = settings.ttl, tags } = checkCall(engine, options, SET_OPTIONS);
+export function checkSetOptions(access: CacheAccess, options: RedisSetOptions, settings: Settings): CheckedSetOptions {
+  const { ttl = settings.ttl, tags } = checkCall(access, options, SET_OPTIONS);
   return { ttl: normalTtl(ttl), tags: [...new Set(tags)] };
 }
 
-export function checkGetOrLoadOptions(engine: Engine, options: RedisLoadOptions): LoadOptions {
-  const { ttl, tags, signal, timeout, forceRefresh, negativeTtl } = checkCall(engine, options, LOAD_OPTIONS);
+export function checkGetOrLoadOptions(access: CacheAccess, options: RedisLoadOptions): LoadOptions {
+  const { ttl, tags, signal, timeout, forceRefresh, negativeTtl } = checkCall(access, options, LOAD_OPTIONS);
   return { ttl, tags, signal, timeout, forceRefresh, negativeTtl: negativeTtl && normalTtl(negativeTtl) };
 }
 
@@ -142,13 +141,4 @@ export function checkKey(key: string): void {
   if (key.startsWith(RESERVED)) {
     throw new BigCacheError('ERR_INVALID_ARGUMENT', `keys that start with ${RESERVED} are the tier's own; use another`);
   }
-}
-
-export function checkKeys(keys: Iterable<string>): string[] {
-  if (typeof keys === 'string' || typeof keys?.[Symbol.iterator] !== 'function') {
-    throw wrongType('keys', 'an array of strings', keys);
-  }
-  const all = [...keys];
-  all.forEach(checkKey);
-  return all;
 }

@@ -1,6 +1,7 @@
+import { decodeText, encodeText } from '../wtf8.js';
 import type { Change, Entries } from './entries.js';
 import { ignore } from './errors.js';
-import { decodeText, encodeText, type Label, type Names, TOKEN_LENGTH } from './names.js';
+import { type Label, type Names, TOKEN_LENGTH } from './names.js';
 import type { Router } from './router.js';
 import { BEGIN_LOAD, DELIST, END_LOAD, ENLIST, LOG_INVALIDATION, lifetime } from './scripts.js';
 
@@ -22,7 +23,7 @@ interface Member {
 const encodeMember = ({ key, token }: Member): Buffer => encodeText(token + key);
 
 function decodeMember(bytes: Buffer): Member {
-  return { token: bytes.toString('latin1', 0, TOKEN_LENGTH), key: decodeText(bytes.subarray(TOKEN_LENGTH)) };
+  return { token: bytes.toString('latin1', 0, TOKEN_LENGTH), key: decodeText(bytes.subarray(TOKEN_LENGTH))! };
 }
 
 /**

@@ -1,12 +1,12 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
-import { type BigCache, BigCacheError, type ErrorCode } from '../index.js';
-import { type Engine, engineOf } from '../internal.js';
+import { describeBody, Refusal, refusalFor, type Statuses, sendBody, sendRefusal, sendText } from '../http/reply.js';
+import { pathOf, readBody } from '../http/request.js';
+import { requireToken } from '../http/token.js';
+import type { BigCache } from '../index.js';
+import { CacheAccess } from '../internal.js';
 import { METRICS_TYPE, prometheusMetrics } from './metrics.js';
-import { Refusal, sendRefusal, sendStatus, sendText, sendValue, sendValueHead } from './reply.js';
-import { decode, pathOf, writeOptionsOf } from './target.js';
-import { bearerGuard } from './token.js';
-import { checkDeclaredLength, readBody } from './upload.js';
+import { decode, setOptionsOf } from './target.js';
 
 /** The options of `createHandler`. */
 export interface HandlerOptions {
@@ -27,11 +27,12 @@ const READS = ['GET', 'HEAD'];
 const REMOVALS = ['DELETE', 'POST'];
 const ENTRY_METHODS = ['GET', 'HEAD', 'PUT', 'DELETE'];
 
+const NO_BODY = ['Content-Length', '0'];
 /** With no room in its target, `getInto` gives a value's length and copies nothing. */
 const NO_ROOM = new Uint8Array(0);
 
 /** The errors of the cache that a client can act on. Any other is a 500. */
-const STATUS_OF_CODE: Partial<Record<ErrorCode, number>> = {
+const STATUSES: Statuses = {
   ERR_INVALID_ARGUMENT: 400,
   ERR_TAG_LIMIT: 400,
   ERR_ENTRY_TOO_BIG: 413,
@@ -47,16 +48,16 @@ type Pending = Promise<void> | undefined;
 /** The HTTP interface of one cache. */
 export class Routes {
   readonly #cache: BigCache;
-  readonly #engine: Engine;
-  readonly #isAuthorized: ((authorization: string | undefined) => boolean) | undefined;
+  readonly #access: CacheAccess;
+  readonly #token: Buffer | undefined;
   readonly #maxBodyBytes: number;
   /** For each connection that has carried a PUT: resolves when its requests so far have taken effect. */
   readonly #underWay = new WeakMap<Socket, Promise<void>>();
 
   constructor(cache: BigCache, { token, maxBodyBytes = Number.POSITIVE_INFINITY }: HandlerOptions) {
     this.#cache = cache;
-    this.#engine = engineOf(cache);
-    this.#isAuthorized = token === undefined ? undefined : bearerGuard(token);
+    this.#access = new CacheAccess(cache);
+    this.#token = token === undefined ? undefined : Buffer.from(token);
     this.#maxBodyBytes = maxBodyBytes;
   }
 
@@ -82,16 +83,7 @@ export class Routes {
 
   #route(request: IncomingMessage, response: ServerResponse, awaitsContinue: boolean): Pending {
     const path = pathOf(request.url!);
-    if (
-      this.#isAuthorized !== undefined &&
-      path !== HEALTH_PATH &&
-      !this.#isAuthorized(request.headers.authorization)
-    ) {
-      throw new Refusal(401, 'Send the token in the header "Authorization: Bearer TOKEN"', [
-        'WWW-Authenticate',
-        'Bearer',
-      ]);
-    }
+    if (this.#token !== undefined && path !== HEALTH_PATH) requireToken(request, this.#token);
 
     if (path === CLEAR_PATH) {
       allow(request, REMOVALS);
@@ -115,7 +107,7 @@ export class Routes {
       sendText(response, prometheusMetrics(this.#cache), METRICS_TYPE);
     } else if (path === HEALTH_PATH) {
       allow(request, READS);
-      engineOf(this.#cache); // Throws once the cache is closed.
+      this.#access.checkOpen();
       sendText(response, 'ok\n');
     } else {
       throw new Refusal(404, `No such route; entries are under ${ENTRY_PREFIX}`);
@@ -131,7 +123,7 @@ export class Routes {
     } else if (method === 'GET') {
       const value = this.#cache.get(key);
       if (value === undefined) sendStatus(response, 404);
-      else sendValue(response, value);
+      else sendBody(sendValueHead(response, value.length), value);
     } else if (method === 'HEAD') {
       const length = this.#cache.getInto(key, NO_ROOM);
       if (length < 0) sendStatus(response, 404);
@@ -142,11 +134,9 @@ export class Routes {
   }
 
   async #put(request: IncomingMessage, response: ServerResponse, key: string, awaitsContinue: boolean): Promise<void> {
-    const options = writeOptionsOf(request.url!);
-    const limit = Math.min(this.#maxBodyBytes, this.#engine.maxValueBytes(key));
-    checkDeclaredLength(request, limit);
-    if (awaitsContinue) response.writeContinue();
-    const value = await readBody(request, limit);
+    const options = setOptionsOf(request.url!);
+    const limit = Math.min(this.#maxBodyBytes, this.#access.maxValueBytes(key));
+    const value = await readBody(request, limit, () => awaitsContinue && response.writeContinue());
     if (value === undefined) return;
     if (!this.#cache.set(key, value, options)) {
       throw new Refusal(507, 'Not stored: the eviction policy keeps entries that are read more often');
@@ -155,13 +145,12 @@ export class Routes {
   }
 
   #fail(request: IncomingMessage, response: ServerResponse, error: unknown): void {
-    let refusal = refusalFor(error);
+    let refusal = refusalFor(error, STATUSES);
     if (refusal === undefined) {
-      this.#engine.logger.error(`${request.method} ${JSON.stringify(request.url)} failed:`, error);
+      this.#access.logger.error(`${request.method} ${JSON.stringify(request.url)} failed:`, error);
       refusal = new Refusal(500, 'The request failed; the reason is in the log of the server');
     }
-    // Code around a mounted handler, such as a timeout, may have answered meanwhile.
-    if (!response.headersSent) sendRefusal(request, response, refusal);
+    sendRefusal(response, refusal);
   }
 }
 
@@ -171,9 +160,10 @@ function allow(request: IncomingMessage, methods: readonly string[]): void {
   throw new Refusal(405, `This route takes ${allowed}`, ['Allow', allowed]);
 }
 
-function refusalFor(error: unknown): Refusal | undefined {
-  if (error instanceof Refusal) return error;
-  if (!(error instanceof BigCacheError)) return undefined;
-  const status = STATUS_OF_CODE[error.code];
-  return status === undefined ? undefined : new Refusal(status, error.message);
+function sendStatus(response: ServerResponse, status: number): void {
+  response.writeHead(status, NO_BODY).end();
+}
+
+function sendValueHead(response: ServerResponse, length: number): ServerResponse {
+  return response.writeHead(200, describeBody('application/octet-stream', length));
 }

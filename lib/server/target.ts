@@ -1,21 +1,7 @@
-// Reads a request's target. `URL` is of no use here: it folds the keys `.` and `..`, and turns `\` into `/`.
+/** Reads the key, the tag and the options in a request's target. */
+import { Refusal } from '../http/reply.js';
+import type { SetOptions } from '../index.js';
 import { DURATION_SYNTAX, parseDuration } from './duration.js';
-import { Refusal } from './reply.js';
-
-const SCHEME_AND_HOST = /^https?:\/\/[^/?]*/i;
-
-/** What the query of a PUT asks for. */
-export interface WriteOptions {
-  ttl?: number;
-  tags?: string[];
-}
-
-/** The path of a request's target, still encoded. A client behind a proxy setting sends a whole URL. */
-export function pathOf(target: string): string {
-  const query = target.indexOf('?');
-  const path = query < 0 ? target : target.slice(0, query);
-  return path.startsWith('/') ? path : path.replace(SCHEME_AND_HOST, '');
-}
 
 /** Percent-decodes a key or a tag. Bytes that are not UTF-8 are refused: replacing them would merge distinct keys. */
 export function decode(text: string): string {
@@ -28,10 +14,10 @@ export function decode(text: string): string {
 }
 
 /** Reads `ttl`, `tag` and `tags` from the query. Other parameters are ignored, as the Go server ignores them all. */
-export function writeOptionsOf(target: string): WriteOptions | undefined {
+export function setOptionsOf(target: string): SetOptions | undefined {
   const query = target.indexOf('?');
   if (query < 0) return undefined;
-  const options: WriteOptions = {};
+  const options: SetOptions = {};
   const tags: string[] = [];
   for (const parameter of target.slice(query + 1).split('&')) {
     const [name, ...rest] = parameter.split('=');

@@ -75,7 +75,7 @@ describe('a group', () => {
   it('is one of at least five that fit any cache', () => {
     const cache = makeCache({ hardMaxCacheSize: 1 });
     for (const name of 'abcdeabcde') makeGroup({ cache, name });
-    expect(() => makeGroup({ cache, name: 'f' })).toThrow(/raise hardMaxCacheSize/);
+    expect(() => makeGroup({ cache, name: 'f' })).toThrow(/larger hardMaxCacheSize/);
   });
 
   it('is not known outside its cache and its pool', async () => {

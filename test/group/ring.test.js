@@ -71,7 +71,7 @@ describe('a pool', () => {
     [{ maxSockets: 1.5 }, /maxSockets/],
     [{ maxBodyBytes: '1mb' }, /maxBodyBytes/],
     [{ secret: '' }, /secret/],
-    [{ secret: 'sesame\n' }, /^secret must be one or more visible ASCII characters$/],
+    [{ secret: 'sesame\n' }, /^secret must be one line of visible ASCII characters, with no spaces$/],
     [{ allowUnauthenticatedWrites: 'false' }, /true or false/],
     [{ tls: null }, /tls .* an object/],
     [{ BasePath: '/' }, /did you mean basePath/],

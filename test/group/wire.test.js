@@ -1,8 +1,9 @@
 import { BinaryWriter, WireType } from '@bufbuild/protobuf/wire';
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
-import { escapeSegment, keyFromBytes, keyToBytes, unescapeSegment } from '../../lib/group/keys.ts';
+import { escapeSegment, unescapeSegment } from '../../lib/group/keys.ts';
 import { decodeMessage, encodeMessage, REQUEST, RESPONSE } from '../../lib/group/protocol.ts';
+import { decodeText, encodeText } from '../../lib/wtf8.ts';
 
 const seeded = { seed: 1, numRuns: 2000 };
 const hex = (text) => Buffer.from(text.replaceAll(' ', ''), 'hex');
@@ -40,8 +41,8 @@ describe('keys', () => {
   it('never takes different bytes for the same key', () => {
     const byte = fc.constantFrom(0x61, 0x80, 0xa0, 0xb8, 0xbd, 0xbf, 0xc3, 0xed, 0xef, 0xf0, 0xff);
     const isFaithful = (bytes) => {
-      const key = keyFromBytes(Buffer.from(bytes));
-      return key === undefined || keyToBytes(key).equals(Buffer.from(bytes));
+      const key = decodeText(Buffer.from(bytes));
+      return key === undefined || encodeText(key).equals(Buffer.from(bytes));
     };
     fc.assert(fc.property(fc.array(byte, { maxLength: 6 }), isFaithful), seeded);
   });
@@ -64,6 +65,22 @@ describe('messages', () => {
       return encodeMessage(RESPONSE, { value, expiresAt }).equals(writer.finish());
     };
     fc.assert(fc.property(fc.nat(20_000), fc.integer({ min: 1, max: 9_223_372_036_854 }), agrees), seeded);
+  });
+
+  it('reads what the protobuf library writes, among fields of every type that it does not know', () => {
+    const agrees = (value, expiresAt, number, other) => {
+      const writer = new BinaryWriter().tag(number, WireType.Varint).int64(other).tag(number, WireType.Bit32).float(1);
+      writer
+        .tag(3, WireType.Varint)
+        .int64(BigInt(expiresAt) * 1_000_000n)
+        .tag(number, WireType.Bit64)
+        .sfixed64(other);
+      writer.tag(1, WireType.LengthDelimited).bytes(value).tag(number, WireType.LengthDelimited).bytes(value);
+      expect(decodeMessage(RESPONSE, writer.finish())).toEqual({ value, expiresAt });
+    };
+    const times = fc.integer({ min: -9_223_372_036_854, max: 9_223_372_036_854 }).filter((time) => time !== 0);
+    const [numbers, int64] = [fc.integer({ min: 4, max: 2 ** 29 - 1 }), fc.bigInt(-(2n ** 63n), 2n ** 63n - 1n)];
+    fc.assert(fc.property(fc.uint8Array({ maxLength: 300 }), times, numbers, int64, agrees), { seed: 1 });
   });
 
   it('keeps an expiry to the millisecond, and one past 2262 in the future', () => {

@@ -1,7 +1,8 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { decodeText, encodeText, Names } from '../../lib/redis/names.ts';
+import { Names } from '../../lib/redis/names.ts';
 import { completeAddress, hashTagFor, parseSlots, SLOT_COUNT, slotOf } from '../../lib/redis/slots.ts';
+import { decodeText, encodeText } from '../../lib/wtf8.ts';
 
 const unit = fc.constantFrom(...'a{}\0é퀀\ufffd\ufeff', '\ud800', '\udbff', '\udc00', '\udfff');
 const anyText = fc.string({ unit });

@@ -303,8 +303,8 @@ describe('failures', () => {
   });
 
   test.each([
-    [{ tokne: 'x' }, 'Unknown option "tokne"'],
-    [{ token: '' }, 'token is empty'],
+    [{ tokne: 'x' }, 'unknown field tokne'],
+    [{ token: '' }, 'token must be'],
     [{ token: 'a\n' }, 'one line'],
     [{ token: 5 }, TypeError],
     [{ maxBodyBytes: Number.NaN }, 'above 0'],

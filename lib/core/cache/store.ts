@@ -13,7 +13,7 @@ import { type Control, EVICTING, EXPIRING, WATCHED } from '../threads/control.js
 import { COLLISIONS, type Registry } from '../threads/registry.js';
 import { slowXxhashNotice } from '../xxhash.js';
 import { Allocator } from './allocator.js';
-import { Blocks, book } from './blocks.js';
+import { Blocks } from './blocks.js';
 import { Budget } from './budget.js';
 import { arenaBytes, fixedBytes } from './geometry.js';
 import type { Connection } from './handle.js';
@@ -77,7 +77,6 @@ export class Store implements Host {
         : Math.min(MAX_PLAIN_KEY_WORDS, (pageBytes / 4) * PLAIN_KEY_SHARE) | 0;
     this.hasSketch = settings.sketchPages !== 0;
     this.budget = new Budget(control, count, settings.maxCost);
-    this.blocks = new Blocks(control);
 
     const sizes = [
       ...new Array<{ bytes: number; pageBytes: number }>(arenaCount).fill({ bytes: arenaBytes(settings), pageBytes }),
@@ -100,7 +99,9 @@ export class Store implements Host {
       this.allocators.slice(i * perArena, (i + 1) * perArena),
     );
     this.invalidations = new Invalidations(shard(count, this.arenas[arenaCount]!), this.shards, this.seed);
-    this.messages = new Messages(shard(count + 1, overflow), control.words, threads, this.seed);
+    const messageShard = shard(count + 1, overflow);
+    this.blocks = new Blocks(control, threads, messageShard);
+    this.messages = new Messages(messageShard, control.words, threads, this.seed);
     this.reports = new Reports(control.words, threads, () => this.shards);
     if (settings.capped || this.budget.limited) control.raise(EVICTING);
     if (this.budget.limited) control.raise(WATCHED);
@@ -170,7 +171,7 @@ export class Store implements Host {
   }
 
   book(account: number, items: number, bytes: number, evictions: number): void {
-    book(this.blocks, account, items, bytes, evictions);
+    this.blocks.book(account, items, bytes, evictions);
   }
 
   recovered(shard: number, lost: number): void {

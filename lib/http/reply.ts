@@ -1,16 +1,15 @@
+/** Replies in text, and the refusal of a request. */
 import type { IncomingMessage, ServerResponse } from 'node:http';
+import { BigCacheError, type ErrorCode } from '../index.js';
 
-/** Up to this size a body goes out as a string, which Node joins with the head into one write. */
+/** Up to this size a body goes out faster as a string, which Node joins with the head into one write. */
 const SMALL_BODY_BYTES = 1024;
-
 /** Above this size a body may well wait in the process for the client to read it. */
 const LARGE_BODY_BYTES = 16 * 1024;
-
 /** How long a client that is still uploading has to notice a refusal. */
 const LINGER_MS = 1000;
 
 const PLAIN_TEXT = 'text/plain; charset=utf-8';
-const NO_BODY = ['Content-Length', '0'];
 
 /** A request that is not carried out, with the status and the sentence that say why. */
 export class Refusal extends Error {
@@ -25,14 +24,19 @@ export class Refusal extends Error {
   }
 }
 
-/** `nosniff` keeps a browser from running a stored value, or a key in an error, as a page or a script. */
-function describeBody(type: string, length: number): string[] {
-  return ['Content-Type', type, 'X-Content-Type-Options', 'nosniff', 'Content-Length', `${length}`];
+/** The HTTP status for each error of the cache that a client can act on. */
+export type Statuses = Readonly<Partial<Record<ErrorCode, number>>>;
+
+/** The refusal that an error stands for, or `undefined` if it is a failure of the server. */
+export function refusalFor(error: unknown, statuses: Statuses): Refusal | undefined {
+  if (error instanceof Refusal) return error;
+  const status = error instanceof BigCacheError && statuses[error.code];
+  return status ? new Refusal(status, (error as Error).message) : undefined;
 }
 
-/** Answers with a status alone. */
-export function sendStatus(response: ServerResponse, status: number): void {
-  response.writeHead(status, NO_BODY).end();
+/** The headers of a body. `nosniff` keeps a browser from running a stored value, or a key in an error, as a script. */
+export function describeBody(type: string, length: number): string[] {
+  return ['Content-Type', type, 'X-Content-Type-Options', 'nosniff', 'Content-Length', `${length}`];
 }
 
 /** Answers 200 with a document. */
@@ -40,34 +44,30 @@ export function sendText(response: ServerResponse, text: string, type: string = 
   response.writeHead(200, describeBody(type, Buffer.byteLength(text))).end(text);
 }
 
-/** Starts the answer for a stored value. */
-export function sendValueHead(response: ServerResponse, length: number): ServerResponse {
-  return response.writeHead(200, describeBody('application/octet-stream', length));
-}
-
-/** Answers with a stored value. */
-export function sendValue(response: ServerResponse, value: Buffer): void {
-  sendValueHead(response, value.length);
-  if (value.length <= SMALL_BODY_BYTES) {
+/** Ends a response, whose head is written, with these bytes. */
+export function sendBody(response: ServerResponse, body: Buffer): void {
+  if (body.length <= SMALL_BODY_BYTES) {
     // `end(text)` would queue an empty chunk after the text, and two chunks take Node's slower, gathering write.
     // Corking here saves `write` from putting its own uncork off to the next tick.
     response.cork();
-    response.write(value.toString('latin1'), 'latin1');
+    response.write(body.toString('latin1'), 'latin1');
     response.uncork();
     response.end();
-  } else if (value.length <= LARGE_BODY_BYTES) {
-    response.end(value);
+  } else if (body.length <= LARGE_BODY_BYTES) {
+    response.end(body);
   } else {
     // A closing server takes a connection for idle once `end` was called, and would cut the download short.
-    response.write(value, () => response.end());
+    response.write(body, () => response.end());
   }
 }
 
-/** Answers with a refusal. A body that is still to come is dropped, and the connection with it. */
-export function sendRefusal(request: IncomingMessage, response: ServerResponse, refusal: Refusal): void {
+/** Answers with a refusal. If the request's body is still to come, it is dropped, and the connection with it. */
+export function sendRefusal(response: ServerResponse, refusal: Pick<Refusal, 'status' | 'message' | 'headers'>): void {
+  // Code around a mounted handler, such as a framework's timeout, may have answered already.
+  if (response.headersSent) return;
   const text = `${refusal.message}\n`;
   const headers = [...describeBody(PLAIN_TEXT, Buffer.byteLength(text)), ...refusal.headers];
-  if (!hasUnreadBody(request)) {
+  if (!hasUnreadBody(response.req)) {
     response.writeHead(refusal.status, headers).end(text);
     return;
   }
@@ -76,7 +76,7 @@ export function sendRefusal(request: IncomingMessage, response: ServerResponse, 
   response.writeHead(refusal.status, [...headers, 'Connection', 'close']).write(text);
   const timer = setTimeout(() => response.end(), LINGER_MS);
   response.once('close', () => clearTimeout(timer));
-  request.once('end', () => response.end()).resume();
+  response.req.once('end', () => response.end()).resume();
 }
 
 function hasUnreadBody({ complete, headers }: IncomingMessage): boolean {
