@@ -3,7 +3,8 @@ import { execFileSync } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import http from 'node:http';
-import { describe, expect, it, vi } from 'vitest';
+import net from 'node:net';
+import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { encodeMessage, REQUEST } from '../../lib/group/protocol.ts';
 import { needs } from '../support/needs.js';
 import { AWKWARD_KEYS, deferred, listenWithPool, send } from './fixtures/servers.js';
@@ -84,6 +85,33 @@ describe('the handler', () => {
     await once(upload.destroy(), 'error');
     expect((await send(url, PATH)).status).toBe(200);
     expect(endpoint.set).not.toHaveBeenCalled();
+  });
+
+  it('keeps no object for each chunk of a body that comes byte by byte', async () => {
+    const { url, server } = await serve(WRITABLE);
+    const chunks = 200_000;
+    let left = chunks;
+    const arrived = deferred();
+    server.on('request', (request) => request.on('data', () => --left === 0 && arrived.resolve()));
+    const upload = Buffer.from(
+      `PUT ${PATH} HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\n\r\n${'1\r\nv\r\n'.repeat(chunks)}`,
+    );
+    gc();
+    const before = process.memoryUsage().heapUsed;
+    const socket = net.connect(new URL(url).port, '127.0.0.1');
+    onTestFinished(() => socket.destroy());
+    socket.write(upload);
+    await arrived.promise;
+    gc();
+    expect((process.memoryUsage().heapUsed - before) / chunks).toBeLessThan(10);
+  });
+
+  it('ends the connection of an upload that it has refused', async () => {
+    const { url } = await serve({ ...WRITABLE, maxBodyBytes: 100 });
+    const upload = http.request(url + PATH, { method: 'PUT', headers: { 'content-length': 1e12 } });
+    onTestFinished(() => upload.on('error', () => {}).destroy());
+    upload.write('start');
+    expect((await once(upload, 'response'))[0]).toMatchObject({ statusCode: 413, headers: { connection: 'close' } });
   });
 
   it('fires the signal of a read when the asker hangs up', async () => {

@@ -4,10 +4,12 @@ import { isMainThread, parentPort } from 'node:worker_threads';
 import { BigCache } from 'bigcache';
 import { RedisTier } from 'bigcache/redis';
 import { createClient, createCluster } from 'redis';
+import { storeOf } from '../support/insides.js';
 
 /** Milliseconds on a clock that all processes of this machine share. */
 const now = () => Number(process.hrtime.bigint()) / 1e6;
 
+let cache;
 let tier;
 let churning;
 
@@ -17,7 +19,7 @@ const actions = {
     await client.on('error', () => {}).connect();
     const logger = { log() {}, warn() {}, error() {} };
     const ownCache = () => (name ? BigCache.open(name, { hardMaxCacheSize: 8, logger }) : BigCache.create({ logger }));
-    const cache = handle ? BigCache.attach(handle, { logger }) : ownCache();
+    cache = handle ? BigCache.attach(handle, { logger }) : ownCache();
     tier = await RedisTier.create({ cache, client, ...options });
   },
 
@@ -44,6 +46,9 @@ const actions = {
     Atomics.store(gate, 0, 1);
     Atomics.wait(gate, 1, 0);
   },
+
+  /** As `block`, with the lock of the first shard. */
+  blockUnderLock: (gate) => storeOf(cache).shards[0].inspect(Number.NaN, () => actions.block(gate)),
 
   /** Hears nothing for this long, then reads before the event loop can turn. */
   doze(milliseconds) {

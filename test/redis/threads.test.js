@@ -17,9 +17,9 @@ describe.runIf(needs('redis-server'))('threads', () => {
     return () => server.stop();
   });
 
-  async function block(member) {
+  async function block(member, how = 'block') {
     const gate = new Int32Array(new SharedArrayBuffer(8));
-    const blocked = member.call('block', gate);
+    const blocked = member.call(how, gate);
     await until(() => Atomics.load(gate, 0) === 1);
     return () => {
       Atomics.store(gate, 1, 1);
@@ -49,6 +49,45 @@ describe.runIf(needs('redis-server'))('threads', () => {
     await server.call('MSET', `${fleet.prefix}k`, 'old', `${fleet.prefix}unread`, 'old');
     for (const key of ['k', 'unread']) await fleet.warm(reader, key);
   }
+
+  test('a listener does not wait for a lock, and no old copy is read while its drop is held up', async () => {
+    const fleet = new Fleet(server, { maxStaleness: BOUND });
+    const cache = fleet.cache({ shards: 1 });
+    const tier = await fleet.tier({ cache });
+    await seed(fleet, tier);
+    const release = await block(await fleet.thread(cache), 'blockUnderLock');
+    await server.call('SET', `${fleet.prefix}k`, 'new');
+    // This thread is the listener, so it could not go on if that waited.
+    await until(async () => (await text(tier.get('k'))) === 'new');
+    await release();
+    await fleet.warm(tier, 'k');
+    expect([await text(tier.get('k')), await text(tier.get('unread'))]).toEqual(['new', 'old']);
+  });
+
+  test('every copy goes when Redis names more keys at once than are dropped one by one', async () => {
+    const fleet = new Fleet(server);
+    const tier = await fleet.tier();
+    await seed(fleet, tier);
+    const script =
+      "for i = 1, 120000 do redis.call('SET', ARGV[1] .. i, '', 'PX', 500) end redis.call('SET', ARGV[1] .. 'k', 'new')";
+    await server.call('EVAL', script, '0', fleet.prefix);
+    await until(async () => (await text(tier.get('k'))) === 'new');
+    // The key that did not change has lost its copy too.
+    const before = await server.reads();
+    await until(async () => (await text(tier.get('unread'))) === 'old' && (await server.reads()) > before);
+  });
+
+  test('a cache serves any number of prefixes in turn, and none sees a copy of another', async () => {
+    const fleet = new Fleet(server);
+    const [cache, client] = [fleet.cache({ hardMaxCacheSize: 1 }), await fleet.client()];
+    for (let deploy = 0; deploy < 40; deploy++) {
+      const tier = await fleet.tier({ cache, client, prefix: `${fleet.prefix}${deploy}:` });
+      expect(await tier.get('k')).toBeUndefined();
+      await tier.set('k', 'value');
+      await fleet.warm(tier, 'k');
+      await tier.close();
+    }
+  });
 
   test('share one copy, one listener and one load, and read each other’s writes', async () => {
     const fleet = new Fleet(server);
