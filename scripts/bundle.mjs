@@ -66,6 +66,7 @@ const { output } = await build({
     dir: 'dist',
     format: 'cjs',
     strict: true,
+    exports: 'named',
     sourcemap: true,
     // Jest cannot run `import()` without a flag.
     dynamicImportInCjs: false,
@@ -80,6 +81,14 @@ copyFileSync('node_modules/undici/LICENSE', 'dist/lib/group/LICENSE-undici');
 chmodSync(`dist/${COMMAND}.js`, 0o755);
 for (const chunk of output) {
   if (chunk.type !== 'chunk' || !ENTRY_POINTS.includes(chunk.name)) continue;
-  writeFileSync(`dist/${chunk.name}.mjs`, `export { ${chunk.exports.join(', ')} } from './index.js';\n`);
-  writeFileSync(`dist/${chunk.name}.d.mts`, "export * from './index.js';\n");
+  const names = chunk.exports.filter((name) => name !== 'default');
+  const module = [`export { ${names.join(', ')} } from './index.js';`];
+  const types = ["export * from './index.js';"];
+  if (chunk.exports.includes('default')) {
+    // The default import of a CommonJS file is all its exports in Node, and its `default` in some bundlers.
+    module.push("import all from './index.js';", 'export default all.default ?? all;');
+    types.push("import all from './index.js';", 'export default all.default;');
+  }
+  writeFileSync(`dist/${chunk.name}.mjs`, `${module.join('\n')}\n`);
+  writeFileSync(`dist/${chunk.name}.d.mts`, `${types.join('\n')}\n`);
 }

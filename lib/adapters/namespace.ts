@@ -1,6 +1,7 @@
 import { createHash } from 'node:crypto';
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { BigCache, BigCacheError } from '../index.js';
+import { BigCache } from '../index.js';
+import { checkOptions, STRING, wrongType } from '../internal.js';
 
 /** A key longer than this is cut, and a digest of the whole takes the place of the rest. */
 const LONGEST_PLAIN_KEY = 1024;
@@ -13,19 +14,25 @@ export interface AdapterOptions {
   prefix?: string | undefined;
 }
 
-/** Checks the arguments of an adapter, and gives its prefix. `ownOptions` names the options that it has beside that. */
-export function checkedPrefix(cache: BigCache, options: AdapterOptions, ownOptions: readonly string[] = []): string {
-  if (!(cache instanceof BigCache)) throw new TypeError('cache must be a BigCache, from BigCache.open or create');
-  if (typeof options !== 'object' || options === null) throw new TypeError('options must be an object');
-  const known = ['prefix', ...ownOptions];
-  const unknown = Object.keys(options).find((name) => !known.includes(name));
-  if (unknown !== undefined) {
-    throw new BigCacheError('ERR_CONFIG', `there is no option ${unknown}; the options are: ${known.join(', ')}`);
+/** Checks the arguments of an adapter, and gives its prefix. `texts` names its other options, which are strings. */
+export function checkedPrefix(cache: BigCache, options: AdapterOptions, texts: readonly string[] = []): string {
+  if (!(cache instanceof BigCache)) throw wrongType('cache', 'a BigCache, from BigCache.open or create', cache);
+  const rules = Object.fromEntries(['prefix', ...texts].map((name) => [name, STRING]));
+  return checkOptions('the options', options, rules).prefix ?? '';
+}
+
+/** Yields the cache's keys that start with `start`, in batches. It walks all keys, letting the event loop run. */
+export async function* keysUnder(cache: BigCache, start: string): AsyncGenerator<string[], void> {
+  let batch: string[] = [];
+  let seen = 0;
+  for (const key of cache.keys()) {
+    if (key.startsWith(start)) batch.push(key);
+    if (++seen % KEYS_PER_TURN !== 0) continue;
+    yield batch;
+    batch = [];
+    await nextTurn();
   }
-  const { prefix = '' } = options;
-  if (typeof prefix !== 'string')
-    throw new BigCacheError('ERR_CONFIG', `prefix must be a string, not ${typeof prefix}`);
-  return prefix;
+  yield batch;
 }
 
 /**
@@ -49,10 +56,8 @@ export class Namespace {
 
   /** Calls `visit` for each key of this namespace. It walks all the cache's keys, letting the event loop run. */
   async forEach(cache: BigCache, visit: (key: string, name: string) => void): Promise<void> {
-    let seen = 0;
-    for (const key of cache.keys()) {
-      if (key.startsWith(this.#start)) visit(key, key.slice(this.#start.length));
-      if (++seen % KEYS_PER_TURN === 0) await nextTurn();
+    for await (const batch of keysUnder(cache, this.#start)) {
+      for (const key of batch) visit(key, key.slice(this.#start.length));
     }
   }
 }

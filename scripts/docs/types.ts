@@ -27,7 +27,10 @@ async function publicNames(): Promise<Map<string, string>> {
   const names = new Map<string, string>();
   for (const path of Object.keys(exports).filter((path) => !path.endsWith('.json'))) {
     const entryPoint = name + path.slice(1);
-    for (const exported of Object.keys(await import(entryPoint))) names.set(exported, entryPoint);
+    for (const exported of Object.keys(await import(entryPoint))) {
+      // A block must import a default export, and a name that two entry points share means the first one's.
+      if (exported !== 'default' && !names.has(exported)) names.set(exported, entryPoint);
+    }
   }
   return names;
 }

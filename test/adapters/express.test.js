@@ -8,17 +8,7 @@ import session from 'express-session';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { failure, MiB, open, range } from '../support/caches.js';
 import { runNode } from '../tools/run.js';
-import { cacheName, freezeTime, interrupt, listen, startFixture } from './support.js';
-
-/** Gives a function that gets JSON with the latest cookie, even one that has expired. */
-function browser() {
-  let cookie = '';
-  return async (url) => {
-    const response = await fetch(url, { headers: { cookie } });
-    cookie = response.headers.get('set-cookie')?.split(';')[0] ?? cookie;
-    return response.json();
-  };
-}
+import { browser, cacheName, freezeTime, gate, interrupt, listen, startFixture } from './support.js';
 
 const twoShops = (name) => Promise.all(range(2).map(() => startFixture('shop.js', name)));
 
@@ -105,8 +95,40 @@ describe('RateLimitStore', () => {
     expect(complain).not.toHaveBeenCalled();
   });
 
-  test.each([0, -1, Number.NaN, Infinity, '1m'])('a window of %s is refused', (windowMs) => {
-    expect(() => new RateLimitStore(open()).init({ windowMs })).toThrow(failure('ERR_CONFIG', 'windowMs'));
+  test.each([0, -1, Number.NaN, Infinity, '1m', '', null])(
+    'a window of %s is refused, and so is each request',
+    async (windowMs) => {
+      const store = new RateLimitStore(open());
+      expect(() => store.init({ windowMs })).toThrow(failure('ERR_CONFIG', 'windowMs'));
+      await expect(store.increment('client')).rejects.toEqual(failure('ERR_CONFIG', 'windowMs'));
+    },
+  );
+
+  test('a window may be a number as text', async () => {
+    freezeTime();
+    const store = new RateLimitStore(open());
+    store.init({ windowMs: '900000' });
+    expect((await store.increment('client')).resetTime).toEqual(new Date(Date.now() + 900_000));
+  });
+
+  test('taking back leaves the end of the window, though the clock moves between any two calls', async () => {
+    let now = 1_000_000;
+    const cache = open({ clock: () => now++ });
+    const store = limiter(cache);
+    await store.increment('client');
+    const { expiresAt } = cache.getWithInfo('rate-limit|client');
+    for (const _ of range(100)) await Promise.all([store.increment('client'), store.decrement('client')]);
+    expect(cache.getWithInfo('rate-limit|client')).toMatchObject({ expiresAt, value: Buffer.from('1') });
+  });
+
+  test.each([3_600_000, Infinity])('a stored window of %d is cut to the one that is asked for now', async (ttl) => {
+    freezeTime();
+    const cache = open();
+    cache.set('rate-limit|client', '7', { ttl });
+    const store = limiter(cache);
+    expect(await store.increment('client')).toEqual({ totalHits: 8, resetTime: new Date(Date.now() + 5000) });
+    vi.advanceTimersByTime(5000);
+    expect((await store.increment('client')).totalHits).toBe(1);
   });
 });
 
@@ -218,6 +240,107 @@ describe('SessionStore', () => {
       );
       expect((await call('get', 'id'))?.user).toBe(user);
     }
+  });
+
+  /** An app whose /slow waits at a gate. Each route first assigns the `data` and `cookie` of its query, as JSON. */
+  async function slowApp(options) {
+    freezeTime();
+    const store = new SessionStore(open());
+    const slow = gate();
+    const app = express()
+      .use(
+        session({
+          secret: 'test',
+          resave: false,
+          saveUninitialized: false,
+          cookie: { maxAge: 5000 },
+          store,
+          ...options,
+        }),
+      )
+      .use(({ session, query }, _, next) => {
+        Object.assign(session, JSON.parse(query.data ?? '{}'));
+        Object.assign(session.cookie, JSON.parse(query.cookie ?? '{}'));
+        next();
+      })
+      .get('/', ({ session }, response) => response.json(session.user ?? null))
+      .get('/slow', async (_, response) => response.json(await slow.pass()))
+      .get('/logout', ({ session }, response) => session.destroy(() => response.json(null)))
+      .get('/regenerate', ({ session }, response) => session.regenerate(() => response.json(null)))
+      .get('/clear', (_, response) => store.clear(() => response.json(null)));
+    const [url, visit] = [await listen(app), browser()];
+    const get = (path) => visit(url + path);
+    await get('/?data={"user":"ada"}');
+    return { get, store, during: (path, meanwhile) => slow.hold(get(path), meanwhile) };
+  }
+
+  test.each([
+    ['/logout', 0],
+    ['/logout', 6000],
+    ['/regenerate', 0],
+    ['/clear', 0],
+  ])('after %s, a request that saves %d ms later does not bring the session back', async (path, delay) => {
+    const { get, during, store } = await slowApp();
+    await during('/slow?data={"cart":1}', async () => {
+      await get(path);
+      vi.advanceTimersByTime(delay);
+    });
+    expect(await get('/')).toBeNull();
+    expect(Object.values(await promisify(store.all).call(store)).filter(({ user }) => user)).toEqual([]);
+  });
+
+  test('a request that merely outlasts its session saves it', async () => {
+    const { get, during } = await slowApp();
+    await during('/slow?data={"cart":1}', () => vi.advanceTimersByTime(6000));
+    expect(await get('/')).toBe('ada');
+  });
+
+  test('a new session may have the id of a destroyed one', async () => {
+    const { get } = await slowApp({ genid: () => 'same' });
+    await get('/logout');
+    await get('/?data={"user":"bo"}');
+    expect(await get('/')).toBe('bo');
+  });
+
+  test.each([
+    ['another request extends', '/slow', '/?cookie={"maxAge":60000}', 60_000],
+    ['another request shortens', '/slow', '/?cookie={"maxAge":1000}', 1000],
+    ['it extends itself', '/slow?cookie={"maxAge":60000}', '/', 60_000],
+    ['it shortens itself', '/slow?cookie={"maxAge":1000}', '/', 1000],
+  ])('a touch keeps a lifetime that %s', async (_, slowPath, otherPath, maxAge) => {
+    const { get, during, store } = await slowApp();
+    const length = () => promisify(store.length).call(store);
+    await during(slowPath, () => get(otherPath));
+    vi.advanceTimersByTime(maxAge - 1);
+    expect(await length()).toBe(1);
+    vi.advanceTimersByTime(1);
+    expect(await length()).toBe(0);
+  });
+
+  test("load works before any request, and calls none of the app's functions", async () => {
+    freezeTime();
+    const cache = open();
+    const stored = { cookie: { originalMaxAge: 5000, expires: new Date(Date.now() + 1000) }, user: 'ada' };
+    cache.set('session|id', JSON.stringify(stored));
+    const [store, spy] = [new SessionStore(cache), vi.fn()];
+    session({ secret: 'test', resave: false, saveUninitialized: false, store, genid: spy, cookie: spy });
+    const loaded = await promisify(store.load).call(store, 'id');
+    const call = (method) => promisify(loaded[method]).call(loaded);
+    expect([loaded.id, loaded.user, loaded.cookie.maxAge]).toEqual(['id', 'ada', 1000]);
+    loaded.touch().user = 'bo';
+    await call('save');
+    await call('reload');
+    expect([loaded.req.session.user, cache.ttl('session|id')]).toEqual(['bo', 5000]);
+    await call('destroy');
+    await call('save');
+    await expect(call('reload')).rejects.toThrow('failed to load');
+    expect(spy).not.toHaveBeenCalled();
+  });
+
+  test('an entry that is no JSON is no session', async () => {
+    const cache = open();
+    cache.set('session|id', '{');
+    expect(await callerOf(cache)('get', 'id')).toBeNull();
   });
 
   test('a session that cannot be stored is an error', async () => {

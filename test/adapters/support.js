@@ -19,6 +19,33 @@ export async function listen(handler) {
   return `http://127.0.0.1:${server.address().port}`;
 }
 
+/** Gives a function that gets JSON with the latest cookie, even one that has expired. */
+export function browser() {
+  let cookie = '';
+  return async (url) => {
+    const response = await fetch(url, { headers: { cookie } });
+    cookie = response.headers.get('set-cookie')?.split(';')[0] ?? cookie;
+    return response.json();
+  };
+}
+
+/** A handler awaits `pass()`. `hold(request, meanwhile)` runs `meanwhile` while it waits, and gives the answer. */
+export function gate() {
+  let arrive;
+  const arrived = new Promise((resolve) => {
+    arrive = resolve;
+  });
+  return {
+    pass: () => new Promise(arrive),
+    async hold(request, meanwhile) {
+      const release = await arrived;
+      await meanwhile();
+      release(null);
+      return request;
+    },
+  };
+}
+
 /** A name for `BigCache.open` that is unlinked when the test ends. */
 export function cacheName() {
   const name = `adapter-test-${randomUUID()}`;
@@ -40,7 +67,7 @@ export async function startFixture(file, ...args) {
   return { ready, kill };
 }
 
-const CALLS = ['get', 'peek', 'getString', 'ttl', 'set', 'setIfAbsent', 'compareAndSet', 'delete'];
+const CALLS = ['get', 'peek', 'getString', 'ttl', 'set', 'setIfAbsent', 'compareAndSet', 'increment', 'delete'];
 
 /**
  * Runs `work`, and `between` before the call of the cache with this number, counted from 0, as another process might.

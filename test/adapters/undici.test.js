@@ -7,10 +7,10 @@ import fc from 'fast-check';
 import { Agent, cacheStores, fetch, interceptors, request } from 'undici';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { failure, KiB, MiB, open, range } from '../support/caches.js';
-import { cacheName, freezeTime, interrupt, listen, startFixture } from './support.js';
+import { cacheName, freezeTime, gate, interrupt, listen, startFixture } from './support.js';
 
-function clientOf(store) {
-  const dispatcher = new Agent().compose(interceptors.cache({ store }));
+function clientOf(store, options) {
+  const dispatcher = new Agent().compose(interceptors.cache({ store, ...options }));
   onTestFinished(() => dispatcher.destroy());
   return dispatcher;
 }
@@ -76,6 +76,45 @@ describe.each([
     await expect(read(clientOf(store), origin)).rejects.toThrow();
     expect(store.get({ origin, method: 'GET', path: '/' })).toBeUndefined();
   });
+});
+
+test.each([
+  ['its URL, before the headers', '/', false, 'new'],
+  ['its URL, during the body', '/', true, 'new'],
+  ['another URL', '/other', true, 'old'],
+])('a response that is under way during a write to %s', async (_, path, sendsHeaders, expected) => {
+  // Ports vary, and one pair of URLs in 1,024 shares a token. So the stores are shown a fixed origin.
+  const cache = open();
+  const [reader, writer] = range(2).map(() => {
+    const dispatcher = new Agent().compose(
+      (dispatch) => (options, handler) => dispatch({ ...options, origin: url }, handler),
+      interceptors.cache({ store: new BigCacheStore(cache) }),
+    );
+    onTestFinished(() => dispatcher.destroy());
+    return dispatcher;
+  });
+  const slow = gate();
+  let state = 'old';
+  const url = await listen(async ({ method }, response) => {
+    if (method === 'PUT') state = 'new';
+    const text = state;
+    response.setHeader('cache-control', 'max-age=60');
+    if (sendsHeaders) response.flushHeaders();
+    if (text === 'old') await slow.pass();
+    response.end(text);
+  });
+  const origin = 'http://127.0.0.1';
+  await slow.hold(read(reader, origin), () => read(writer, origin + path, { method: 'PUT' }));
+  expect(await read(reader, origin)).toBe(expected);
+  state = 'newer';
+  expect(await read(reader, origin)).toBe(expected);
+});
+
+test.each([{}, { vary: 'X-Language' }])('a response can be kept for ever, with the headers %o', async (headers) => {
+  const client = clientOf(new BigCacheStore(open()), { cacheByDefault: Infinity });
+  let requests = 0;
+  const url = await listen((_, response) => response.writeHead(200, headers).end(`${++requests}`));
+  expect([await read(client, url), await read(client, url)]).toEqual(['1', '1']);
 });
 
 test('two processes share responses, variants and invalidations', async () => {
@@ -211,6 +250,34 @@ describe('called directly', () => {
     }
   });
 
+  test('a write between any two calls of a response under way keeps it out', async () => {
+    for (let call = 0, isReached = true; isReached; call++) {
+      const cache = open({ hardMaxCacheSize: 1 });
+      const store = new BigCacheStore(cache);
+      const stream = store.createWriteStream(keyOf(), headOf());
+      const put = () => store.delete(keyOf({ method: 'PUT' }));
+      isReached = await interrupt(cache, call, put, () => finished(stream.end('old')));
+      expect(textOf(store, keyOf())).toBe(isReached ? undefined : 'old');
+    }
+  });
+
+  test('a request that deletes its unusable response may store the next', async () => {
+    const [store, key] = [new BigCacheStore(open()), keyOf()];
+    store.get(key);
+    store.delete(key);
+    await write(store, key, 'new');
+    expect(textOf(store, key)).toBe('new');
+  });
+
+  test("a body's buffer holds no other entry, and a record that cannot be read is a miss", async () => {
+    const cache = open();
+    const store = new BigCacheStore(cache);
+    await write(store, keyOf(), 'body');
+    expect(Buffer.from(store.get(keyOf()).body[0].buffer).toString()).toBe('body');
+    cache.set('undici|GET http://origin /', 'x');
+    expect(store.get(keyOf())).toBeUndefined();
+  });
+
   test('a response that is too large or refused still replaces the old one', async () => {
     const store = new BigCacheStore(open({ maxCost: 1000, cost: (value) => value.length }), { maxEntrySize: 2000 });
     for (const length of [1500, 2001]) {
@@ -221,7 +288,7 @@ describe('called directly', () => {
     }
   });
 
-  test('it leaves other keys and prefixes alone, and a delete leaves nothing of its own', async () => {
+  test('it leaves other keys and prefixes alone, and a delete leaves no response', async () => {
     const cache = open();
     const [shop, blog] = ['shop:', 'blog:'].map((prefix) => new BigCacheStore(cache, { prefix }));
     cache.set('other', '');
@@ -229,7 +296,7 @@ describe('called directly', () => {
     blog.delete(keyOf());
     expect([variants(shop, 'x'), variants(blog, 'x')]).toEqual([['x'], [undefined]]);
     shop.delete(keyOf({ method: 'POST' }));
-    expect([...cache.keys()]).toEqual(['other']);
+    expect([...cache.keys()].filter((key) => !key.startsWith('blog:undici-token|'))).toEqual(['other']);
   });
 
   test('a response may end or fail after the cache was closed', async () => {

@@ -1,8 +1,10 @@
-import { type BigCache, BigCacheError } from '../../index.js';
+import type { BigCache } from '../../index.js';
+import { checkWindow, Limiter } from '../limiter.js';
 import { type AdapterOptions, checkedPrefix, Namespace } from '../namespace.js';
 
 /** The window of express-rate-limit when it is given none. */
 const DEFAULT_WINDOW = 60_000;
+const CLOCK_TRIES = 4;
 
 /** A client's requests in its current window, and when that window ends. */
 interface Usage {
@@ -19,47 +21,41 @@ export class RateLimitStore {
   readonly prefix: string;
 
   readonly #cache: BigCache;
-  readonly #counters: Namespace;
-  #window = { ttl: DEFAULT_WINDOW };
+  readonly #keys: Namespace;
+  readonly #limiter: Limiter;
+  #windowMs: unknown = DEFAULT_WINDOW;
 
   /** The cache stays the caller's: the store never closes it. */
   constructor(cache: BigCache, options: AdapterOptions = {}) {
     this.prefix = checkedPrefix(cache, options);
     this.#cache = cache;
-    this.#counters = new Namespace(this.prefix, 'rate-limit');
+    this.#keys = new Namespace(this.prefix, 'rate-limit');
+    this.#limiter = new Limiter(cache);
   }
 
   /** Called by express-rate-limit with its options. */
   init({ windowMs }: { windowMs: number }): void {
-    // To the cache a lifetime of 0 has no end, which would lock a client out for good.
-    if (!(Number.isFinite(windowMs) && windowMs > 0)) {
-      throw new BigCacheError('ERR_CONFIG', `windowMs must be a number above 0, not ${windowMs}`);
-    }
-    this.#window = { ttl: windowMs };
+    // express-rate-limit only logs an error from here. So a bad window is kept, and fails each request as well.
+    this.#windowMs = windowMs;
+    this.#window();
   }
 
-  /** Counts a request. The counter and its deadline are made in one step, so a crash cannot part them. */
+  /** Counts a request. */
   async increment(client: string): Promise<Usage> {
     const key = this.#key(client);
-    return this.#usage(key, this.#cache.increment(key, 1, this.#window));
+    return this.#usage(key, this.#limiter.count(key, this.#window()));
   }
 
   /** The client's usage, or `undefined` if it has no window. */
   async get(client: string): Promise<Usage | undefined> {
     const key = this.#key(client);
-    const count = this.#cache.getString(key);
-    return count === undefined ? undefined : this.#usage(key, Number(count));
+    const count = this.#limiter.read(key);
+    return count === undefined ? undefined : this.#usage(key, count);
   }
 
-  /** Takes a request back. Adding -1 would not do: once the window has ended, it would start the next one below 0. */
+  /** Takes a request back. The window ends when it would have. */
   async decrement(client: string): Promise<void> {
-    const key = this.#key(client);
-    for (;;) {
-      const count = this.#cache.getString(key);
-      const ttl = this.#cache.ttl(key);
-      if (count === undefined || count === '0' || !ttl) return;
-      if (this.#cache.compareAndSet(key, count, String(Number(count) - 1), { ttl })) return;
-    }
+    this.#limiter.refund(this.#key(client), this.#window());
   }
 
   /** Forgets one client. */
@@ -69,15 +65,24 @@ export class RateLimitStore {
 
   /** Forgets all clients of this prefix. It walks all the cache's keys. */
   resetAll(): Promise<void> {
-    return this.#counters.forEach(this.#cache, (key) => this.#cache.delete(key));
+    return this.#keys.forEach(this.#cache, (key) => this.#cache.delete(key));
+  }
+
+  #window(): number {
+    return checkWindow('windowMs', this.#windowMs);
   }
 
   #key(client: string): string {
     // A keyGenerator may well return a user's numeric id, and the default store accepts that.
-    return this.#counters.key(String(client));
+    return this.#keys.key(String(client));
   }
 
   #usage(key: string, totalHits: number): Usage {
-    return { totalHits, resetTime: new Date(Date.now() + (this.#cache.ttl(key) ?? 0)) };
+    // If the clock ticks between our reading of it and the cache's, the end would seem to move. Then we ask again.
+    for (let tries = 1; ; tries++) {
+      const now = Date.now();
+      const end = now + this.#limiter.timeLeft(key, this.#window());
+      if (Date.now() === now || tries === CLOCK_TRIES) return { totalHits, resetTime: new Date(end) };
+    }
   }
 }

@@ -1,11 +1,8 @@
 import { EventEmitter } from 'node:events';
-import { setImmediate as nextTurn } from 'node:timers/promises';
 import { type BigCache, BigCacheError } from '../../index.js';
-import { engineOf } from '../../internal.js';
-import { decodeValue, encodeValue } from './value.js';
-
-/** How many of the cache's keys a walk looks at before it lets the event loop run. */
-const KEYS_PER_TURN = 2048;
+import { CacheAccess, throttledWarning } from '../../internal.js';
+import { keysUnder } from '../namespace.js';
+import { decodeValue, encodeValue } from '../value.js';
 
 /** Milliseconds. Keyv 5 passes on what it was given, which may be the text of an environment variable. */
 type Ttl = number | string | undefined;
@@ -29,6 +26,7 @@ export class KeyvBigCache extends EventEmitter {
   readonly opts: Record<string, unknown> = { url: 'bigcache:iterates-like-sqlite' };
 
   readonly #cache: BigCache;
+  readonly #warn: (message: string) => void;
   #namespace: string | undefined;
   #prefix = prefixOf(undefined);
   /** How many listened for errors when the namespace was last set. */
@@ -39,7 +37,7 @@ export class KeyvBigCache extends EventEmitter {
   /** The cache stays the caller's: the store never closes it. */
   constructor(cache: BigCache) {
     super();
-    engineOf(cache);
+    this.#warn = throttledWarning(new CacheAccess(cache).logger);
     this.#cache = cache;
   }
 
@@ -56,7 +54,7 @@ export class KeyvBigCache extends EventEmitter {
     this.#listeners = this.listenerCount('error');
     if (prefix !== this.#prefix && (this.#shared !== undefined || (before > 0 && this.#listeners > before))) {
       this.#shared = [...(this.#shared ?? [this.#namespace]), namespace];
-      engineOf(this.#cache).logger.warn(`bigcache: ${this.#sharingError('clear() and iterator()').message}`);
+      new CacheAccess(this.#cache).logger.warn(`bigcache: ${this.#sharingError('clear() and iterator()').message}`);
     }
     this.#prefix = prefix;
     this.#namespace = namespace;
@@ -64,12 +62,13 @@ export class KeyvBigCache extends EventEmitter {
 
   /** The stored value, or `undefined` on a miss. */
   async get<Value>(key: string): Promise<Value | undefined> {
-    return decode(this.#cache.get(this.#cacheKey(key)));
+    return decodeValue(this.#cache.get(this.#cacheKey(key)), this.#warn) as Value | undefined;
   }
 
   /** One value, or `undefined`, for each key. */
   async getMany<Value>(keys: string[]): Promise<(Value | undefined)[]> {
-    return this.#cache.getMany(keys.map((key) => this.#cacheKey(key))).map(decode<Value>);
+    const values = this.#cache.getMany(keys.map((key) => this.#cacheKey(key)));
+    return values.map((bytes) => decodeValue(bytes, this.#warn) as Value | undefined);
   }
 
   /** Stores a value for `ttl` milliseconds, or else for the cache's `lifeWindow`. False: the policy refused it. */
@@ -122,15 +121,15 @@ export class KeyvBigCache extends EventEmitter {
   /** Removes the entries of this namespace and no others. It walks all the cache's keys, a few at a time. */
   async clear(): Promise<void> {
     if (this.#shared !== undefined) throw this.#sharingError('clear()');
-    for await (const batch of this.#cacheKeysUnder(this.#prefix)) this.#cache.deleteMany(batch);
+    for await (const batch of keysUnder(this.#cache, this.#prefix)) this.#cache.deleteMany(batch);
   }
 
   /** Yields `[key, value]` for each live entry of a namespace, in no particular order. */
   async *iterator<Value>(namespace = this.#namespace): AsyncGenerator<[string, Awaited<Value>], void> {
     const prefix = prefixOf(namespace);
-    for await (const batch of this.#cacheKeysUnder(prefix)) {
+    for await (const batch of keysUnder(this.#cache, prefix)) {
       for (const cacheKey of batch) {
-        const value = decode<Awaited<Value>>(this.#cache.get(cacheKey));
+        const value = decodeValue(this.#cache.get(cacheKey), this.#warn) as Awaited<Value> | undefined;
         if (value !== undefined) yield [cacheKey.slice(prefix.length), value];
       }
     }
@@ -169,23 +168,6 @@ export class KeyvBigCache extends EventEmitter {
       { ttl },
     );
   }
-
-  async *#cacheKeysUnder(prefix: string): AsyncGenerator<string[], void> {
-    let batch: string[] = [];
-    let seen = 0;
-    for (const cacheKey of this.#cache.keys()) {
-      if (cacheKey.startsWith(prefix)) batch.push(cacheKey);
-      if (++seen % KEYS_PER_TURN !== 0) continue;
-      yield batch;
-      batch = [];
-      await nextTurn();
-    }
-    yield batch;
-  }
-}
-
-function decode<Value>(bytes: Buffer | undefined): Value | undefined {
-  return bytes && (decodeValue(bytes) as Value);
 }
 
 /** Cuts a batch wherever the TTL changes. The order stays, so the last write of a key still wins. */

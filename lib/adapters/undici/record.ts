@@ -59,10 +59,22 @@ export class RecordWriter {
 
 const bodyOffset = (record: Buffer): number => LENGTH_BYTES + record.readUInt32LE();
 
-export function headOf(record: Buffer): ResponseHead | VariantIndex {
-  return JSON.parse(record.toString('utf8', LENGTH_BYTES, bodyOffset(record)));
+/** The head of a record. A record that cannot be read has none, and counts as a miss. */
+export function headOf(record: Buffer | undefined): ResponseHead | VariantIndex | undefined {
+  if (record === undefined) return undefined;
+  try {
+    const head = JSON.parse(record.toString('utf8', LENGTH_BYTES, bodyOffset(record)));
+    // JSON has written Infinity as null.
+    head.deleteAt ??= Infinity;
+    if (head.staleAt === null) head.staleAt = Infinity;
+    return head;
+  } catch {
+    return undefined;
+  }
 }
 
+/** The body, in memory of its own. A small record shares its ArrayBuffer with other entries, which must not show. */
 export function bodyOf(record: Buffer): Buffer {
-  return record.subarray(bodyOffset(record));
+  const body = record.subarray(bodyOffset(record));
+  return record.buffer.byteLength === record.length ? body : Buffer.from(new Uint8Array(body).buffer);
 }

@@ -1,10 +1,13 @@
 import { randomUUID } from 'node:crypto';
 import { Writable } from 'node:stream';
-import { type BigCache, BigCacheError } from '../../index.js';
+import type { BigCache, BigCacheError } from '../../index.js';
+import { checkOptions, numberRule, STRING } from '../../internal.js';
 import { type AdapterOptions, checkedPrefix, Namespace } from '../namespace.js';
 import { bodyOf, type Headers, headOf, RecordWriter, type ResponseHead, type VariantIndex } from './record.js';
+import { WriteGuard } from './write-guard.js';
 
 const DEFAULT_MAX_ENTRY_SIZE = 8 * 1024 * 1024;
+const RULES = { prefix: STRING, maxEntrySize: numberRule('a number of bytes', (bytes) => bytes >= 0) };
 /** The methods whose responses undici can cache. */
 const SAFE_METHODS = ['GET', 'HEAD', 'OPTIONS', 'TRACE'];
 /** A read may try each list of a URL, so an origin that sends ever new `Vary` headers must not make them many. */
@@ -36,37 +39,38 @@ export class BigCacheStore {
   readonly #urls: Namespace;
   readonly #variants: Namespace;
   readonly #maxEntrySize: number;
+  readonly #guard: WriteGuard;
+  /** The guard's token from before each request was sent. undici passes one object to all its calls for a request. */
+  readonly #tokens = new WeakMap<Request, string>();
 
   /** The cache stays the caller's: the store never closes it. */
   constructor(cache: BigCache, options: BigCacheStoreOptions = {}) {
-    const prefix = checkedPrefix(cache, options, ['maxEntrySize']);
-    const { maxEntrySize = DEFAULT_MAX_ENTRY_SIZE } = options;
-    if (typeof maxEntrySize !== 'number' || !(maxEntrySize >= 0)) {
-      throw new BigCacheError('ERR_CONFIG', `maxEntrySize must be a number of bytes, not ${String(maxEntrySize)}`);
-    }
+    const { maxEntrySize = DEFAULT_MAX_ENTRY_SIZE, ...common } = checkOptions('the options', options, RULES);
+    const prefix = checkedPrefix(cache, common);
     this.#cache = cache;
     this.#urls = new Namespace(prefix, 'undici');
     this.#variants = new Namespace(prefix, 'undici-variant');
+    this.#guard = new WriteGuard(cache, prefix);
     this.#maxEntrySize = maxEntrySize;
   }
 
   /** The stored response that fits the request, fresh or stale. */
   get(request: Request): Response | undefined {
-    const record = this.#cache.get(this.#urlKey(request));
-    if (record === undefined) return undefined;
-    const head = headOf(record);
-    if (!('varyLists' in head)) return responseOf(head, record);
-    for (const names of head.varyLists) {
-      const variant = this.#cache.get(this.#variantKey(head, names, request.headers));
-      if (variant !== undefined) return responseOf(headOf(variant) as ResponseHead, variant);
-    }
-    return undefined;
+    const response = this.#find(request);
+    // After a 304, undici asks again for the response that it has revalidated. The first token still counts then.
+    if (response === undefined || !this.#tokens.has(request)) this.#tokens.set(request, this.#guard.token(request));
+    return response;
   }
 
-  /** A stream for the response's body. The response is stored when the stream ends, and never if it is destroyed. */
+  /**
+   * A stream for the response's body. The response is stored when the stream ends, unless its URL has been written to
+   * since the request was sent. Nothing is stored if the stream is destroyed.
+   */
   createWriteStream(request: Request, head: ResponseHead): Writable {
     const key = this.#urlKey(request);
     if (typeof head?.deleteAt !== 'number') throw new TypeError('the response must be an object with a deleteAt');
+    const token = this.#tokens.get(request) ?? this.#guard.token(request);
+    this.#tokens.delete(request);
     let record: RecordWriter | undefined = new RecordWriter(head);
     let room = this.#maxEntrySize;
     return new Writable({
@@ -80,7 +84,12 @@ export class BigCacheStore {
         done();
       },
       final: (done) => {
-        unlessClosed(() => this.#replace(key, request, head, record?.bytes));
+        unlessClosed(() => {
+          if (!this.#guard.holds(request, token)) return;
+          this.#replace(key, request, head, record?.bytes);
+          // Another process may have handled a write between the check and the store.
+          if (!this.#guard.holds(request, token)) this.#replace(key, request, head, undefined);
+        });
         done();
       },
     });
@@ -89,12 +98,27 @@ export class BigCacheStore {
   /** Removes the URL's responses, for every method and variant. */
   delete(request: Request): void {
     unlessClosed(() => {
+      // The token goes first: a response that is stored after the removals below then finds it gone.
+      this.#guard.revoke(request);
       for (const method of new Set([request.method, ...SAFE_METHODS])) {
         const index = indexIn(this.#cache.getAndDelete(this.#urlKey({ ...request, method })));
         // Nothing leads to the variants any more. This only frees their room.
         if (index !== undefined) this.#cache.invalidateTags([index.id]);
       }
+      // undici also deletes a response that it finds unusable, and then sends the same request again.
+      if (this.#tokens.has(request)) this.#tokens.set(request, this.#guard.token(request));
     });
+  }
+
+  #find(request: Request): Response | undefined {
+    const record = this.#cache.get(this.#urlKey(request));
+    const head = headOf(record);
+    if (head === undefined || !('varyLists' in head)) return responseOf(record, head);
+    for (const names of head.varyLists) {
+      const variant = this.#cache.get(this.#variantKey(head, names, request.headers));
+      if (variant !== undefined) return responseOf(variant, headOf(variant) as ResponseHead | undefined);
+    }
+    return undefined;
   }
 
   /** Removes what the request would have been answered with until now, and stores the new response if it can. */
@@ -152,7 +176,8 @@ export class BigCacheStore {
   }
 }
 
-function responseOf(head: ResponseHead, record: Buffer): Response {
+function responseOf(record: Buffer | undefined, head: ResponseHead | undefined): Response | undefined {
+  if (record === undefined || head === undefined) return undefined;
   const response = head as Response;
   // undici iterates over the body, which for a bare Buffer would give single bytes.
   response.body = [bodyOf(record)];
@@ -160,7 +185,7 @@ function responseOf(head: ResponseHead, record: Buffer): Response {
 }
 
 function indexIn(record: Buffer | undefined): VariantIndex | undefined {
-  const head = record && headOf(record);
+  const head = headOf(record);
   return head && 'varyLists' in head ? head : undefined;
 }
 

@@ -12,6 +12,8 @@ const PUBLIC_NAMES = {
   './next': ['createCacheHandler', 'createUseCacheHandler'],
   './undici': ['BigCacheStore'],
   './express': ['RateLimitStore', 'SessionStore'],
+  './fastify': ['SessionStore', 'createRateLimitStore'],
+  './unstorage': ['default'],
 };
 
 const require = createRequire(import.meta.url);

@@ -5,7 +5,7 @@ import { Session } from 'node:inspector';
 const HEAVY = [
   /^node:(https?|http2|_http_\w+)$/,
   /\/node_modules\/(piscina|redis|@redis|@bufbuild|keyv|@node-rs|koffi|undici)\//,
-  /\/dist\/lib\/(server|snapshot|group|redis|keyv)\//,
+  /\/dist\/lib\/(server|snapshot|group|redis|adapters)\//,
 ];
 
 // The debugger hears of every script that V8 compiles: ES modules, CommonJS and Node's own.

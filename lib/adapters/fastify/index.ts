@@ -1,0 +1,3 @@
+export type { AdapterOptions } from '../namespace.js';
+export { createRateLimitStore } from './rate-limit.js';
+export { SessionStore } from './session.js';
