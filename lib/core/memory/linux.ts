@@ -2,7 +2,8 @@
 import { existsSync } from 'node:fs';
 import { constants } from 'node:os';
 import { join } from 'node:path';
-import { type Koffi, type NativeFunction, systemError } from './native.js';
+import { isMainThread } from 'node:worker_threads';
+import { type Koffi, lazyNative, type NativeFunction, systemError } from './native.js';
 import { type Extras, type Headers, lastError, posix } from './posix.js';
 import type { System } from './system.js';
 
@@ -24,6 +25,9 @@ const ALL_WAITERS = 2 ** 31 - 1;
 const LONGEST_WAIT = 50;
 const FALLOC_FL_KEEP_SIZE = 0x1;
 const FALLOC_FL_PUNCH_HOLE = 0x2;
+const MADV_DONTNEED = 4;
+/** Since Linux 6.1. It works on a tmpfs even where the system gives no huge pages by itself. */
+const MADV_COLLAPSE = 25;
 /** What `fallocate` answers where the file system lacks it, or a sandbox forbids it. */
 const CANNOT_ALLOCATE = ['ENOTSUP', 'EOPNOTSUPP', 'ENOSYS', 'EINVAL', 'EPERM'];
 
@@ -43,6 +47,7 @@ function bindExtras(koffi: Koffi): Extras {
   const libc = koffi.load(null);
   // Not posix_fallocate: where the file system cannot allocate, glibc's writes zeros, even over another process's data.
   const fallocate = libc.func('int fallocate(int, int, int64_t, int64_t)');
+  const madvise = libc.func('int madvise(void *, size_t, int)');
   return {
     allocate(descriptor, offset, bytes) {
       while (fallocate(descriptor, 0, offset, bytes) !== 0) {
@@ -58,13 +63,40 @@ function bindExtras(koffi: Koffi): Extras {
       }
       return true;
     },
+    collapse: (address, bytes, done) =>
+      madvise.async(address, bytes, MADV_COLLAPSE, (_: unknown, result: number) =>
+        // Other errors mean that a page was busy, or that no huge page was free.
+        done(result === 0 || !['EINVAL', 'EPERM', 'ENOSYS'].includes(lastError(koffi))),
+      ),
     futex: bindFutex(koffi, libc.func('long syscall(long, void *, long, long, void *)')),
     pathOf: (descriptor) => (existsSync('/proc/self/fd') ? `/proc/self/fd/${descriptor}` : undefined),
   };
 }
 
+const discarder = lazyNative((koffi) => {
+  const libc = koffi.load(null);
+  const madvise = libc.func('int madvise(void *, size_t, int)');
+  const pageBytes = libc.func('int getpagesize()')();
+  return (view: Uint8Array): boolean => {
+    const address = koffi.address(view);
+    const skipped = Number(-address & BigInt(pageBytes - 1));
+    const bytes = Math.floor((view.length - skipped) / pageBytes) * pageBytes;
+    return bytes <= 0 || madvise(address + BigInt(skipped), bytes, MADV_DONTNEED) === 0;
+  };
+});
+
+function discard(view: Uint8Array): boolean {
+  try {
+    // A worker that is terminated while it loads koffi aborts the process, and some memory is not worth that.
+    return isMainThread && process.platform === 'linux' && discarder()(view);
+  } catch {
+    return false;
+  }
+}
+
 export const linux: System = {
   ...posix(HEADERS, bindExtras),
+  discard,
   folders: () => [FOLDER],
   locate: (fileName) => join(FOLDER, fileName),
 };

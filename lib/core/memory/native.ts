@@ -1,6 +1,7 @@
 /** Loads koffi, through which the systems' files call the functions that Node does not offer. */
 import { BigCacheError } from '../errors.js';
 import { lazyRequire } from '../lazy.js';
+import { guardedLoad } from './exit-guard.js';
 
 export interface NativeFunction<Result = number> {
   (...values: unknown[]): Result;
@@ -48,7 +49,7 @@ export function lazyNative<Bound>(bind: (koffi: Koffi) => Bound): () => Bound {
     // This package holds koffi's binary. The package `koffi` adds only an install script, of which npm would warn.
     const name = `@koromix/koffi-${target}`;
     try {
-      bound = bind(lazyRequire<Koffi>(name));
+      bound = guardedLoad(() => bind(lazyRequire<Koffi>(name)));
     } catch (cause) {
       throw unsupported(`cannot load ${name}; install optional dependencies, and allow native addons`, cause);
     }

@@ -1,6 +1,7 @@
 /** What Linux and macOS have in common: descriptors, open file description locks and mmap. */
 import { closeSync, constants, fstatSync, openSync, unlinkSync } from 'node:fs';
 import os from 'node:os';
+import { type Collapse, HUGE_PAGE_BYTES, HugePages } from './huge-pages.js';
 import { bindCleanupHooks, type Koffi, lazyNative, systemError, unsupported } from './native.js';
 import type { LockKind, Mapping, System, SystemFile } from './system.js';
 import { pause } from './timers.js';
@@ -24,6 +25,7 @@ export interface Extras {
   readonly futex?:
     | { wait(address: bigint, value: number, milliseconds: number): boolean; wake(address: bigint): void }
     | undefined;
+  readonly collapse?: Collapse;
   /** Another path to an open file, which opens it anew even after it has been unlinked. */
   pathOf?(descriptor: number): string | undefined;
 }
@@ -37,7 +39,6 @@ const MAP_SHARED = 0x1;
 const MAP_PRIVATE = 0x2;
 const MAP_FIXED = 0x10;
 const MAP_FAILED = -1;
-export const HUGE_PAGE_BYTES = 2 * 2 ** 20;
 /** Without a futex nothing wakes a thread of another process, so it looks at the word this often during a wait. */
 const LOOKS_PER_WAIT = 8;
 const SHORTEST_PAUSE = 0.25;
@@ -105,22 +106,22 @@ class PosixFile implements SystemFile {
   }
 
   map(offset: number, bytes: number, forHugePages: boolean): Mapping {
-    const { futex } = this.#libc.extras;
-    const padding = forHugePages ? HUGE_PAGE_BYTES : 0;
+    const { futex, collapse } = this.#libc.extras;
+    const padding = collapse && forHugePages ? HUGE_PAGE_BYTES : 0;
     const descriptor = CAN_MAP_OVER_BUFFER ? this.descriptor : this.#descriptorWithoutLocks();
     const { buffer, start } = this.#reserve(padding + bytes);
     // A huge page can be mapped only where the address and the file's offset agree modulo its size.
     const byteOffset = padding && Number((BigInt(offset + padding) - (start % BigInt(padding))) % BigInt(padding));
     const address = start + BigInt(byteOffset);
-    const unmap = (): void => this.#mapZeros(address, bytes);
     this.#mmap(address, bytes, PROT_READ_WRITE, MAP_SHARED | MAP_FIXED, descriptor, offset);
     try {
       // Grown before the file is in place, the buffer would count as private memory of this process.
       if (buffer instanceof SharedArrayBuffer) buffer.grow(byteOffset + bytes);
     } catch (error) {
-      unmap();
+      this.#mapZeros(address, bytes);
       throw error;
     }
+    const hugePages = collapse && forHugePages ? new HugePages(collapse, address) : undefined;
     return {
       buffer,
       byteOffset,
@@ -130,7 +131,11 @@ class PosixFile implements SystemFile {
         return false;
       },
       wake: (at) => futex?.wake(start + BigInt(at)),
-      unmap,
+      onAllocated: (allocated) => hugePages?.onAllocated(allocated),
+      unmap: () => {
+        hugePages?.stop();
+        this.#mapZeros(address, bytes);
+      },
     };
   }
 

@@ -16,6 +16,11 @@ export interface System {
   open(path: string, create: boolean): SystemFile;
   /** Frees the path at once. Those who have the file open go on with it, and the last of them frees its space. */
   remove(path: string): void;
+  /**
+   * Gives back the whole pages within a view of an ordinary SharedArrayBuffer, which then read as zeros. The bytes at
+   * its ends may stay as they are. False, with nothing changed, if this thread cannot.
+   */
+  discard?(view: Uint8Array): boolean;
   /** Describes the owner of the file, unless that is this process's user. */
   otherOwner(path: string, stats: BigIntStats): string | undefined;
   /** Describes the permissions of the file, if they let another user in. */
