@@ -1,5 +1,6 @@
 // The second half of `npm start`: processes share a cache, one is killed, and a new one finds the cache warm.
 import { type ChildProcess, fork } from 'node:child_process';
+import { constants } from 'node:os';
 import { BigCache, BigCacheError } from 'bigcache';
 import type { Options } from './options.js';
 import { count, total } from './summary.js';
@@ -72,7 +73,10 @@ export async function showProcesses({ sizeMiB: wanted, requests, policy }: Optio
     console.log(`\nNo processes: ${error.message}`);
     return true;
   }
-  process.on('exit', () => BigCache.unlink(name)).on('SIGINT', () => process.exit(130));
+  process.on('exit', () => BigCache.unlink(name));
+  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP'] as const) {
+    process.on(signal, () => process.exit(128 + constants.signals[signal]));
+  }
   console.log(`\nOne cache of ${sizeMiB} MiB, shared by ${PROCESSES} processes.\n`);
   return run(name, sizeMiB, Math.min(requests, MAX_REQUESTS));
 }

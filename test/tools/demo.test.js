@@ -1,3 +1,5 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
 import { mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
@@ -7,7 +9,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { summarize } from '../../build/scripts/demo/summary.js';
 import { isValueOf, makeValue } from '../../build/scripts/demo/values.js';
 import { takeSteps } from '../../build/scripts/demo/work.js';
-import { runNode } from './run.js';
+import { ROOT, runNode } from './run.js';
 
 const demo = (...args) => runNode('build/scripts/demo/main.js', ...args);
 
@@ -21,6 +23,20 @@ test.each(['fifo', 'tinylfu'])('the job fills and serves a small %s cache, and i
   expect(stdout).toMatch(/^Killed .*\nSurvivors +2 processes: .* 0 wrong$/m);
   const [cold, warm] = ['Cold', 'Restart'].map((label) => Number(stdout.match(`${label} .* ([\\d.]+)% of`)[1]));
   expect(warm).toBeGreaterThan(2 * cold);
+});
+
+test('a child that has work without end follows a parent that is killed, and removes the cache', async () => {
+  const name = `demo-${crypto.randomUUID()}`;
+  BigCache.open(name, { hardMaxCacheSize: 4 }).close();
+  onTestFinished(() => void BigCache.unlink(name));
+  const source = `const child = require('node:child_process').fork('build/scripts/demo/child.js', ['${name}'], { execArgv: [] });
+    child.send({ kind: 'serve', steps: 1e15, keys: 100 });
+    child.send({ kind: 'fill', steps: 1 });
+    child.on('message', () => process.kill(process.pid, 'SIGKILL'));`;
+  const parent = spawn(process.execPath, ['--eval', source], { cwd: ROOT });
+  // The child has the same pipe for its output, so that closes only when both have ended.
+  await once(parent.stdout.resume(), 'close');
+  expect(BigCache.unlink(name)).toBe(false);
 });
 
 test('the job replays a gzipped trace', () => {
