@@ -1,5 +1,5 @@
 import { setImmediate as turn } from 'node:timers/promises';
-import type { BigCache, LoadOptions, Logger } from 'bigcache';
+import { type BigCache, type Config, type LoadOptions, type Logger, RemoveReason } from 'bigcache';
 import { COUNTER, COUNTER_STEP, type Ledger, Tally } from './ledger.js';
 import { type Random, seeded } from './random.js';
 import { idOf, keyOf, record } from './values.js';
@@ -21,6 +21,21 @@ export function strictLogger(fail: (error: Error) => void): Logger {
     warn() {},
     error(message: string, cause?: Error) {
       if (!isOnPurpose(cause)) fail(new Error(message, { cause }));
+    },
+  };
+}
+
+/** Callbacks that check each removed value, and count it in the ledger. */
+export function checkingCallbacks(ledger: Ledger, fail: (error: unknown) => void): Config {
+  return {
+    onRemoveFilter: Object.values(RemoveReason),
+    onRemoveWithReason(key, value, reason) {
+      Atomics.add(ledger.removals, reason, 1);
+      try {
+        ledger.checkEntry(key, value);
+      } catch (error) {
+        fail(error);
+      }
     },
   };
 }

@@ -1,25 +1,33 @@
-import { spawn } from 'node:child_process';
+import { type ChildProcess, fork, spawn } from 'node:child_process';
+import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import { Worker } from 'node:worker_threads';
 import type { BigCache } from 'bigcache';
 import { Actor } from './actor.js';
+import type { Stop } from './bystander.js';
 import { type Ledger, Tally } from './ledger.js';
 import type { Random } from './random.js';
 import type { Access, WorkerInput } from './worker.js';
 import type { Workload } from './workload.js';
 
 const WORKER = fileURLToPath(new URL('./worker.js', import.meta.url));
+const BYSTANDER = new URL('./bystander.js', import.meta.url);
 /** A worker does up to this many operations before it is killed. */
 const SHORT_LIFE = 300;
 /** One in so many lives so many times longer, to be killed in optimized code. */
 const LONG_LIVES = 50;
+/** One process in so many is stopped for a while before it is killed. The first always is. */
+const LIVES_FOR_ONE_STOP = 4;
+/** Most stops are short. Some outlast the time after which a listener or a loader is replaced. */
+const STOPS_MS = [20, 20, 50, 50, 100, 100, 200, 1500];
 /** A worker that gets nothing done for this long hangs. */
 const PATIENCE_MS = 60_000;
 
 interface Member {
   /** Settles when it has ended: well if by itself or by `kill`, and otherwise with its error. */
   readonly ended: Promise<void>;
+  readonly pid?: number | undefined;
   kill(): void;
 }
 
@@ -38,24 +46,35 @@ function startProcess(input: WorkerInput): Member {
   });
   const ended = new Promise<void>((resolve, reject) =>
     child.on('error', reject).on('exit', (code, signal) => {
-      if (code === 0 || (signal === 'SIGKILL' && child.killed)) resolve();
+      if (code === 0 || child.killed) resolve();
       else reject(new Error(`Process ${input.thread} ended with ${signal ?? code}`));
     }),
   );
-  return { ended, kill: () => child.kill('SIGKILL') };
+  return { ended, pid: child.pid, kill: () => child.kill('SIGKILL') };
 }
 
 /** The actors of a run: one in this thread, and one in each worker, which is killed and replaced again and again. */
 export class Crew {
   kills = 0;
+  stops = 0;
   readonly #ledger: Ledger;
   readonly #random: Random;
   readonly #jobs: Promise<void>[];
+  /** Where processes can be stopped: the process that does it, and the end of the last stop that was asked for. */
+  readonly #bystander: ChildProcess | undefined;
+  readonly #bystanderEnded: Promise<void> | undefined;
+  #lastStop: Promise<unknown> | undefined;
   #failure: unknown;
 
   constructor(cache: BigCache, access: Access, ledger: Ledger, workload: Workload, random: Random) {
     this.#ledger = ledger;
     this.#random = random;
+    if ('name' in access && process.platform !== 'win32') {
+      this.#bystander = fork(BYSTANDER, [JSON.stringify({ access, workload })]);
+      this.#bystanderEnded = once(this.#bystander, 'exit').then(([code, signal]) => {
+        if (code !== 0) this.fail(new Error(`The bystander ended with ${signal ?? code}`));
+      });
+    }
     const start = 'name' in access ? startProcess : startThread;
     const jobs = [new Actor(cache, ledger, workload, 0, random(2 ** 32)).run(() => ledger.isOver())];
     for (let thread = 1; thread < workload.threads; thread++) {
@@ -78,25 +97,48 @@ export class Crew {
   async finish(): Promise<void> {
     this.#ledger.end();
     await Promise.all(this.#jobs);
+    if (this.#bystander?.connected) this.#bystander.disconnect();
+    await this.#bystanderEnded;
   }
 
   async #keepKilling(thread: number, start: () => Member): Promise<void> {
     const operations = (): number => this.#ledger.countOf(thread, Tally.Operations);
     while (!this.#ledger.isOver()) {
       // It gets some work done first: killing a worker that hangs would hide the hang.
-      const goal = operations() + this.#random(SHORT_LIFE * (this.#random(LONG_LIVES) === 0 ? LONG_LIVES : 1));
+      let goal = operations() + this.#random(SHORT_LIFE * (this.#random(LONG_LIVES) === 0 ? LONG_LIVES : 1));
       const member = start();
       let hasEnded = false;
+      let isToBeStopped = this.#lastStop === undefined || this.#random(LIVES_FOR_ONE_STOP) === 0;
       const ended = member.ended.catch((error) => this.fail(error)).finally(() => (hasEnded = true));
       let [done, since] = [operations(), performance.now()];
       while (!hasEnded && !this.#failure && (done <= goal || this.#ledger.isOver())) {
         await sleep(2);
         if (operations() > done) [done, since] = [operations(), performance.now()];
         else if (performance.now() - since > PATIENCE_MS) this.fail(new Error(`Worker ${thread} hangs`));
+        if (isToBeStopped && done > goal && !hasEnded && !this.#ledger.isOver()) {
+          isToBeStopped = false;
+          await this.#stop(member);
+          // It must be able to go on from wherever it was stopped.
+          [goal, since] = [operations() + this.#random(SHORT_LIFE), performance.now()];
+        }
       }
       if (!hasEnded) this.kills++;
       member.kill();
       await ended;
     }
+  }
+
+  /** Has the bystander stop a process and resume it, once it is done with the others. */
+  async #stop({ pid }: Member): Promise<void> {
+    const bystander = this.#bystander;
+    if (bystander === undefined || pid === undefined) return;
+    const stop: Stop = { pid, milliseconds: STOPS_MS[this.#random(STOPS_MS.length)]! };
+    this.#lastStop = Promise.resolve(this.#lastStop).then(() => {
+      if (this.#ledger.isOver()) return undefined;
+      this.stops++;
+      bystander.send(stop);
+      return Promise.race([once(bystander, 'message'), this.#bystanderEnded]);
+    });
+    await this.#lastStop;
   }
 }

@@ -7,6 +7,9 @@ export const GROUP_SIZE = 8;
 export const Tally = { Operations: 0, Hits: 1, Stores: 2, Loads: 3, Increments: 4 } as const;
 type Tally = (typeof Tally)[keyof typeof Tally];
 
+/** The removals that callbacks have received are counted by reason, in this many words. */
+const REASON_WORDS = 6;
+
 /** A cache line of counts for each thread. */
 const TALLY_STRIDE = 8;
 
@@ -22,17 +25,19 @@ export const COUNTER_STEP = 1009;
 export class Ledger {
   readonly memory: ArrayBufferLike;
   readonly floors: Uint32Array;
+  readonly removals: Uint32Array;
   readonly #issued: Uint32Array;
   readonly #tallies: BigInt64Array;
   readonly #over: Int32Array;
 
   private constructor(keys: number, threads: number, allocate: (bytes: number) => ArrayBufferLike) {
     const tallyBytes = 8 * TALLY_STRIDE * threads;
-    this.memory = allocate(tallyBytes + 8 * keys + 4);
+    this.memory = allocate(tallyBytes + 8 * keys + 4 + 4 * REASON_WORDS);
     this.#tallies = new BigInt64Array(this.memory, 0, TALLY_STRIDE * threads);
     this.#issued = new Uint32Array(this.memory, tallyBytes, keys);
     this.floors = new Uint32Array(this.memory, tallyBytes + 4 * keys, keys);
     this.#over = new Int32Array(this.memory, tallyBytes + 8 * keys, 1);
+    this.removals = new Uint32Array(this.memory, tallyBytes + 8 * keys + 4, REASON_WORDS);
   }
 
   /** `allocate` gives new memory, or that of the ledger to share. */

@@ -2,6 +2,7 @@
 // answer checked.
 import { availableParallelism, constants } from 'node:os';
 import { parseArgs } from 'node:util';
+import { ownFolder, runInOwnFolder } from './folder.js';
 import { type Settings, soak } from './run.js';
 
 const POLICIES = ['fifo', 'tinylfu'] as const;
@@ -12,7 +13,8 @@ const USAGE = `Usage: npm run soak -- [--seconds N] [--kills N] [--mib N] [--thr
   --kills      Go on until so many workers have been killed, half under each policy (default 2)
   --mib        The cache's cap (default 32)
   --threads    Workers beside the main thread (default: the cores, plus 2)
-  --processes  So many processes instead, on a cache from BigCache.open
+  --processes  So many processes instead, on a cache from BigCache.open. Where the system allows it,
+               they are also stopped, and the cache's folder is full for a part of the time
   --seed       Repeats each worker's choices, though not how they interleave (default: random)`;
 
 function readSettings(): Omit<Settings, 'policy'> | undefined {
@@ -39,6 +41,12 @@ function readSettings(): Omit<Settings, 'policy'> | undefined {
 
 async function main(settings: Omit<Settings, 'policy'>): Promise<void> {
   const { workers, workersAre, ...others } = settings;
+  if (workersAre === 'processes' && ownFolder === undefined) {
+    const code = await runInOwnFolder();
+    if (code !== undefined) process.exit(code);
+    console.log('SKIPPED: filling the folder takes Linux, and the right to run unshare --map-root-user --mount');
+    if (process.platform === 'win32') console.log('SKIPPED: Windows has no signal that stops a process');
+  }
   const flags = Object.entries({ [workersAre]: workers, ...others }).map(([name, value]) => `--${name} ${value}`);
   console.log(`Soaking with ${flags.join(' ')}`);
   for (const policy of POLICIES) {
@@ -62,5 +70,6 @@ try {
 // By way of exit(), so that a snapshot of gigabytes is not left behind.
 for (const signal of ['SIGINT', 'SIGTERM'] as const)
   process.on(signal, () => process.exit(128 + constants.signals[signal]));
+if (ownFolder !== undefined) process.on('disconnect', () => process.exit(1)).channel?.unref();
 if (settings) await main(settings);
 else console.log(USAGE);

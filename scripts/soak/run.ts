@@ -3,8 +3,9 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { BigCache, type Config, RemoveReason } from 'bigcache';
-import { strictLogger } from './actor.js';
+import { checkingCallbacks, strictLogger } from './actor.js';
 import { Crew } from './crew.js';
+import { ownFolder } from './folder.js';
 import { GROUP_SIZE, Ledger, Tally } from './ledger.js';
 import { seeded } from './random.js';
 import { mapFile } from './shared-file.js';
@@ -58,11 +59,12 @@ export async function soak(settings: Settings): Promise<Record<string, number>> 
   const random = seeded(seed);
   const workload = workloadFor(mib * MiB, workers + 1);
   const name = settings.workersAre === 'processes' ? `soak-${crypto.randomUUID()}` : undefined;
+  const directory = ownFolder;
   const ledgerFile = join(tmpdir(), `bigcache-${name}.ledger`);
   const removeFiles = (): void => {
     if (name === undefined) return;
     rmSync(ledgerFile, { force: true });
-    BigCache.unlink(name);
+    BigCache.unlink(name, { directory });
   };
   process.on('exit', removeFiles);
   const ledger = Ledger.create(
@@ -70,7 +72,6 @@ export async function soak(settings: Settings): Promise<Record<string, number>> 
     workload.threads,
     name ? (bytes) => mapFile(ledgerFile, bytes) : undefined,
   );
-  const removals: number[] = [];
   let crew: Crew | undefined;
   const config: Config = {
     policy,
@@ -80,24 +81,18 @@ export async function soak(settings: Settings): Promise<Record<string, number>> 
     cleanWindow: 20,
     statsEnabled: seed % 2 === 1,
     logger: strictLogger((error) => crew?.fail(error)),
-    onRemoveFilter: Object.values(RemoveReason),
-    onRemoveWithReason(key, value, reason) {
-      removals[reason] = (removals[reason] ?? 0) + 1;
-      try {
-        ledger.checkEntry(key, value);
-      } catch (error) {
-        crew?.fail(error);
-      }
-    },
+    ...checkingCallbacks(ledger, (error) => crew?.fail(error)),
   };
-  const cache = name ? BigCache.open(name, config) : BigCache.create(config);
-  const access = name ? { name, ledgerFile, parent: process.pid } : { handle: cache.handle, memory: ledger.memory };
+  const cache = name ? BigCache.open(name, { ...config, directory }) : BigCache.create(config);
+  const access = name
+    ? { name, directory, ledgerFile, parent: process.pid }
+    : { handle: cache.handle, memory: ledger.memory };
   const snapshots: Promise<number>[] = [];
   const snapshot = (): void => {
     snapshots.push(checkSnapshot(cache, ledger, mib));
     snapshots.at(-1)!.catch((error) => crew?.fail(error));
   };
-  // Each happens once, when that share of the run has passed. The cache first gets to fill.
+  // Each happens once, when that share of the run has passed.
   const events = [
     { share: 0.2, act: snapshot },
     { share: 0.65, act: snapshot },
@@ -127,6 +122,7 @@ export async function soak(settings: Settings): Promise<Record<string, number>> 
     await cache.flush();
     crew.check();
     const unsure = ledger.total(Tally.Loads) + ledger.total(Tally.Increments) + GROUP_SIZE * crew.kills;
+    const removals = [...ledger.removals];
     audit(cache, ledger, sum(removals), unsure);
     cache.reset();
     const { usedBytes, recoveries, entriesLost, setsRejected } = cache.stats();
@@ -137,9 +133,10 @@ export async function soak(settings: Settings): Promise<Record<string, number>> 
       loads: ledger.total(Tally.Loads),
       'entries restored': sum(restored),
       'MiB held at most': Math.round(peakBytes / MiB),
-      ...Object.fromEntries(Object.entries(RemoveReason).map(([name, reason]) => [name, removals[reason] ?? 0])),
+      ...Object.fromEntries(Object.entries(RemoveReason).map(([name, reason]) => [name, removals[reason]!])),
       'writes refused': setsRejected,
       [`${settings.workersAre} killed`]: crew.kills,
+      ...(name && { 'processes stopped': crew.stops }),
       recoveries,
       'entries lost': entriesLost,
     };

@@ -6,10 +6,16 @@ import { Ledger } from './ledger.js';
 import { mapFile } from './shared-file.js';
 import { keyCount, type Workload } from './workload.js';
 
-/** How a thread finds the cache and the ledger, or how a process does. */
-export type Access =
-  | { readonly handle: BigCache['handle']; readonly memory: ArrayBufferLike }
-  | { readonly name: string; readonly ledgerFile: string; readonly parent: number };
+/** How a process finds the cache and the ledger. */
+export interface NamedAccess {
+  readonly name: string;
+  readonly directory: string | undefined;
+  readonly ledgerFile: string;
+  readonly parent: number;
+}
+
+/** The same for a thread or a process. */
+export type Access = { readonly handle: BigCache['handle']; readonly memory: ArrayBufferLike } | NamedAccess;
 
 export interface WorkerInput {
   readonly access: Access;
@@ -24,9 +30,22 @@ const logger = strictLogger((error) =>
     throw error;
   }),
 );
-const cache = 'name' in access ? BigCache.open(access.name, { logger }) : BigCache.attach(access.handle, { logger });
+const cache =
+  'name' in access
+    ? BigCache.open(access.name, { directory: access.directory, logger })
+    : BigCache.attach(access.handle, { logger });
 const ledger = Ledger.create(keyCount(workload), workload.threads, (bytes) =>
   'name' in access ? mapFile(access.ledgerFile, bytes) : access.memory,
 );
-const isOrphan = (): boolean => 'parent' in access && process.ppid !== access.parent;
+
+/** An orphan gets a new parent on most systems. On Windows it does not, and the signal 0 asks whether the old one exists. */
+function isOrphan(): boolean {
+  if (!('parent' in access)) return false;
+  try {
+    return process.platform === 'win32' ? !process.kill(access.parent, 0) : process.ppid !== access.parent;
+  } catch {
+    return true;
+  }
+}
+
 await new Actor(cache, ledger, workload, thread, seed).run(() => ledger.isOver() || isOrphan());
