@@ -71,3 +71,20 @@ test('removals do not pile up once the last listener is dead', async () => {
   await cache.flush();
   expect(statSync(`${shop.directory}/bigcache-test`).blocks * 512).toBeLessThan(100 * MiB);
 });
+
+test.skipIf(process.platform === 'win32')(
+  'a listener that is stopped is replaced, and stands by afterwards',
+  async () => {
+    const shop = named();
+    const cache = shop.open();
+    const [first, second] = [await startListener(shop), await startListener(shop)];
+    const remove = (key) => cache.set(key, 'value') && cache.delete(key) && cache.flush();
+    first.child.kill('SIGSTOP');
+    await remove('while stopped');
+    first.child.kill('SIGCONT');
+    expect([await first.heard(), await second.heard()]).toEqual([[], ['while stopped']]);
+    await second.kill();
+    await remove('afterwards');
+    expect(await first.heard()).toEqual(['afterwards']);
+  },
+);
