@@ -21,7 +21,7 @@ export { restoreMany } from './core/cache/batch.js';
 export type { Counters } from './core/cache/blocks.js';
 export { expectEntries } from './core/cache/bulk.js';
 export type { Engine } from './core/cache/engine.js';
-export { type ScannedEntry, scan } from './core/cache/iterate.js';
+export { describeAll, type ScannedEntry, scan } from './core/cache/iterate.js';
 export { type WriteOptions, warnOfUnknownOptions } from './core/cache/options.js';
 export { PrefixedReader, peek } from './core/cache/reader.js';
 /** @internal */

@@ -5,8 +5,9 @@ import * as bulk from './cache/bulk.js';
 import type { Engine } from './cache/engine.js';
 import { createSource, type Handle, openSource, sourceOf } from './cache/handle.js';
 import * as iterate from './cache/iterate.js';
+import { STORED } from './cache/operation.js';
 import { checkSetOptions, type SetOptions } from './cache/options.js';
-import { STORED } from './cache/put.js';
+import { putIfAbsent, removeEntry } from './cache/put.js';
 import * as reader from './cache/reader.js';
 import { hasherProblem } from './cache/settings.js';
 import * as figures from './cache/stats.js';
@@ -114,7 +115,7 @@ export class BigCache implements Iterable<[string, Buffer]> {
 
   /** What {@link get} gives for each key, in order. Each read is atomic, and the batch is not. */
   getMany(keys: Iterable<string>): (Buffer | undefined)[] {
-    return batch.getMany(this.#engine, keys);
+    return batch.getMany(this.#open(), keys);
   }
 
   /** As {@link get}, unseen by the policy and the statistics. */
@@ -173,6 +174,11 @@ export class BigCache implements Iterable<[string, Buffer]> {
     return reader.timeLeft(this.#engine, key);
   }
 
+  /** The size, deadline, cost and tags of a live entry. It is unseen by the policy and the statistics. */
+  inspect(key: string): reader.EntryDetails | undefined {
+    return reader.inspect(this.#engine, key);
+  }
+
   /** Stores a copy of the value. True: every thread can read it now. False: it was refused, and the old one is gone. */
   set(key: string, value: Value, options?: SetOptions): boolean {
     return writer.set(this.#engine, key, value, checkSetOptions(this.#engine, options));
@@ -186,12 +192,12 @@ export class BigCache implements Iterable<[string, Buffer]> {
   /** As {@link set}, unless the key has a live entry. Atomic across threads. */
   setIfAbsent(key: string, value: Value, options?: SetOptions): boolean {
     const engine = this.#engine;
-    return writer.write(engine, key, value, checkSetOptions(engine, options), writer.putIfAbsent) === STORED;
+    return writer.write(engine, key, value, checkSetOptions(engine, options), putIfAbsent) === STORED;
   }
 
   /** As {@link set}, if the key has a live entry with the bytes of `expected`. Atomic across threads. */
   compareAndSet(key: string, expected: Value, value: Value, options?: SetOptions): boolean {
-    return writer.compareAndSet(this.#engine, key, expected, value, checkSetOptions(this.#engine, options));
+    return update.compareAndSet(this.#engine, key, expected, value, checkSetOptions(this.#engine, options));
   }
 
   /**
@@ -204,7 +210,7 @@ export class BigCache implements Iterable<[string, Buffer]> {
 
   /**
    * Adds to a value that is a decimal integer, atomically, and returns the sum. A miss counts as 0. `options` apply only
-   * when it makes the entry; later calls leave its deadline, cost and tags alone.
+   * when it makes the entry; later calls leave its deadline, cost and tags alone. It throws if the write is refused.
    */
   increment(key: string, by = 1, options?: SetOptions): number {
     return update.increment(this.#engine, key, by, checkSetOptions(this.#engine, options));
@@ -212,18 +218,26 @@ export class BigCache implements Iterable<[string, Buffer]> {
 
   /** Gives a live entry a new lifetime from now; 0 or Infinity for no end. False on a miss. */
   expire(key: string, ttl: number): boolean {
-    return writer.expire(this.#engine, key, ttl);
+    return update.expire(this.#engine, key, ttl);
   }
 
   /** Removes the key's entry. False if it had no live one. */
   delete(key: string): boolean {
     checkKey(key);
-    return this.#engine.change(key, this.#engine.nowIf(EXPIRING), writer.removeEntry);
+    return this.#engine.change(key, this.#engine.nowIf(EXPIRING), removeEntry);
   }
 
   /** Removes the entries of these keys, and returns how many were live. */
   deleteMany(keys: Iterable<string>): number {
     return batch.deleteMany(this.#open(), keys);
+  }
+
+  /**
+   * Removes the entries whose keys start with `prefix`, and resolves to how many were live. It looks at every key, in
+   * slices of a few milliseconds. A key that is written meanwhile may stay.
+   */
+  deletePrefix(prefix: string): Promise<number> {
+    return iterate.deletePrefix(this.#engine, prefix);
   }
 
   /** Removes the key's entry and returns its value. Of all callers, one gets it. */

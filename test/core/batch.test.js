@@ -1,6 +1,7 @@
 import { BigCache, jsonCodec, RemoveReason, v8Codec } from 'bigcache';
 import { describe, expect, test } from 'vitest';
 import { failure, MiB, open, openObserved, POLICIES, range, recordingLogger } from '../support/caches.js';
+import { storeOf } from '../support/insides.js';
 
 const texts = (values) => values.map((value) => value?.toString());
 
@@ -150,4 +151,46 @@ describe('the memory behind a value', () => {
     expect(view.get('key')).toStrictEqual(arrays);
     expect(view.get('key').map((array) => array.buffer.byteLength)).toEqual([3, 8, 1, 2]);
   });
+});
+
+test('setMany copies what an iterator gives, which may reuse one pair and one buffer', () => {
+  const cache = open();
+  function* pairs() {
+    const pair = ['', Buffer.alloc(4)];
+    for (const id of range(100)) {
+      pair[0] = `${id}`;
+      pair[1].writeUInt32LE(id);
+      yield pair;
+    }
+  }
+  cache.setMany(pairs());
+  expect(range(100).map((id) => cache.get(`${id}`).readUInt32LE())).toEqual(range(100));
+});
+
+test('a batch whose hasher throws for a late key has changed nothing', () => {
+  const cache = open({ hasher: (key) => (key === '99' ? JSON.parse('{') : Number(key) || key.length) });
+  const keys = range(100).map(String);
+  cache.set('0', 'old');
+  expect(() => cache.setMany(keys.map((key) => [key, 'new']))).toThrow(SyntaxError);
+  expect(() => cache.deleteMany(keys)).toThrow(SyntaxError);
+  expect([...cache].map(String)).toEqual(['0,old']);
+});
+
+test('a setMany that runs out of memory throws only if it has written nothing', () => {
+  const cache = open({ shards: 1 });
+  cache.setMany([
+    ['small', 'old'],
+    ['large', 'old'],
+  ]);
+  const { arena } = storeOf(cache).shards[0];
+  // The arena acts as one that the system will not let grow.
+  arena.lend = () => false;
+  const pairs = [
+    ['large', Buffer.alloc(2 ** 20)],
+    ['small', 'new'],
+  ];
+  expect(() => cache.setMany(pairs)).toThrow(failure('ERR_OUT_OF_MEMORY'));
+  expect(cache.getMany(['small', 'large']).map(String)).toEqual(['old', 'old']);
+  expect(cache.setMany(pairs.reverse())).toEqual([true, false]);
+  expect([...cache].map(String)).toEqual(['small,new']);
 });

@@ -77,3 +77,20 @@ test('racing threads lose no increment, and each value is taken once', async () 
   await Promise.all((await startThreads(3, cache)).map((thread) => thread.run(race)));
   expect([cache.getString('calls'), cache.getString('taken')]).toEqual(['30000', '10000']);
 });
+
+test('an increment that the budget refuses throws, and lets a load of its key go on', async () => {
+  const cache = open({ maxCost: 10 });
+  const load = cache.getOrLoad('hits', () => new Promise((resolve) => setImmediate(resolve, '7')));
+  expect(() => cache.increment('hits', 1, { cost: 11 })).toThrow(failure('ERR_ENTRY_TOO_BIG', 'nothing was counted'));
+  await load;
+  expect(cache.increment('hits', 1, { cost: 11 })).toBe(8);
+});
+
+test('an increment that the policy refuses throws', () => {
+  const cache = open({ policy: 'tinylfu', maxCost: 100, shards: 1 });
+  for (let round = 0; round < 5; round++) {
+    for (let id = 0; id < 100; id++) cache.get(`${id}`) ?? cache.set(`${id}`, '');
+  }
+  expect(() => cache.increment('hits', 1, { cost: 60 })).toThrow(failure('ERR_ENTRY_TOO_BIG'));
+  expect([cache.has('hits'), cache.len()]).toEqual([false, 100]);
+});

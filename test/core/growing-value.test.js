@@ -9,7 +9,7 @@ test.each([64, 1024])('a view of %i bytes that grows during a write does not ove
   const tracking = new Uint8Array(buffer).fill(1);
   cache.set('first', Buffer.alloc(length));
   cache.set('neighbour', 'whole');
-  const { draft } = engineOf(cache).operation;
+  const { draft } = engineOf(cache).begin('first', 0);
   const { setValue } = draft;
   const spy = vi.spyOn(draft, 'setValue').mockImplementation((value) => {
     setValue.call(draft, value);

@@ -61,9 +61,9 @@ test('two short keys with the same hash and length are told apart under the buil
   let [key, twin] = [];
   for (let id = 1e7; twin === undefined; id++) {
     key = `${id}`;
-    engine.locate(key);
-    twin = byHash.get(engine.operation.key.hash);
-    byHash.set(engine.operation.key.hash, key);
+    const { hash } = engine.begin(key, 0).key;
+    twin = byHash.get(hash);
+    byHash.set(hash, key);
   }
   cache.set(key, 'one');
   cache.set(twin, 'two');

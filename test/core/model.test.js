@@ -52,8 +52,17 @@ const STEPS = {
     if (old && !/^(0|-?[1-9]\d{0,14})$/.test(old.value))
       return assert.throws(increment, { code: 'ERR_NOT_AN_INTEGER' });
     const sum = Number(old?.value.toString() ?? 0) + amount - 20;
-    assert.equal(increment(), sum);
-    model.wrote(key, model.cache.has(key), Buffer.from(`${sum}`), old ?? options);
+    const refusals = model.cache.stats().setsRejected;
+    try {
+      assert.equal(increment(), sum);
+    } catch (error) {
+      if (error.code !== 'ERR_ENTRY_TOO_BIG') throw error;
+      assert.equal(model.cache.stats().setsRejected, refusals + 1);
+      assert.ok(!old && (options.cost > model.cache.maxCost() || model.config.policy === 'tinylfu'));
+      model.settle();
+      return assert.equal(model.cache.has(key), false);
+    }
+    model.wrote(key, true, Buffer.from(`${sum}`), old ?? options);
   },
   setMany(model, { batch, version, size, options }) {
     const pairs = batch.map((id, index) => [keyOf(id), record(id, version, size >> (index % 8))]);
@@ -77,9 +86,7 @@ const STEPS = {
     if (!model.live(key)) model.cache.getOrLoad(key, () => new Promise(() => {}), { tags }).catch(() => {});
   },
   purge(model, { amount }) {
-    const engine = engineOf(model.cache);
-    engine.store.invalidations.purge(1 + amount);
-    engine.finish();
+    engineOf(model.cache).run((store) => store.invalidations.purge(1 + amount));
   },
   expire(model, { key, amount }) {
     const entry = model.live(key);

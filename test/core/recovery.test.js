@@ -4,6 +4,7 @@ import assert from 'node:assert/strict';
 import { runInNewContext } from 'node:vm';
 import { expect, test } from 'vitest';
 import { engineOf } from '../../dist/lib/internal.js';
+import { getVersioned, isUnchanged } from '../../lib/core/cache/versioned.ts';
 import { inspectKey } from '../../lib/core/load/lease.ts';
 import { storeOf } from '../support/insides.js';
 import { checkInvariants } from '../support/invariants.js';
@@ -32,6 +33,10 @@ class Trial {
     [this.before, this.after] = [[], this.stores].map((stores) =>
       this.survive(this.image, stores, (cache) => contentsOf(cache, this.key)),
     );
+    /** What a view that keeps decoded values would hold of each key before the write. */
+    this.kept = this.survive(this.image, [], (cache) =>
+      [...cache.keys()].map((key) => ({ key, ...getVersioned(engineOf(cache), key, false) })),
+    );
   }
 
   /** Runs `check` with the one attachment that is left after these stores. A veteran has views from before them. */
@@ -51,7 +56,10 @@ class Trial {
   }
 
   check = (cache) => {
+    // Such a view takes no lock, so it judges its values before anything is repaired.
+    const trusted = this.kept.filter(({ hash, version, stamp }) => isUnchanged(engineOf(cache), hash, version, stamp));
     const contents = contentsOf(cache, this.key);
+    for (const { key } of trusted) assert.equal(contents.get(key), this.before.get(key), `${key} changed unannounced`);
     this.checkContents(contents);
     this.checkBooks(cache, contents);
     checkInvariants(cache);

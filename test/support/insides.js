@@ -7,8 +7,8 @@ export const storeOf = (cache) => engineOf(cache).store;
 export const shardOf = (cache) => storeOf(cache).shards[0];
 
 /**
- * Runs `act` once, in the middle of this thread's next lookup in the first shard: after the entry has been found. The
- * general way of a read looks with `find`, and the short way with `findHash`.
+ * Runs `act` once, in the middle of this thread's next lookup in the first shard: after the entry has been found. A
+ * read looks with `findHash` first, and with `find` if that has not given it a plain entry with its key.
  */
 export function duringNextLookup(cache, act, methods = ['find', 'findHash']) {
   const { table } = shardOf(cache);

@@ -2,44 +2,41 @@
  * Reads and writes of many keys. In a large cache a call waits for memory twice: for the bucket, and then for the entry.
  * A batch first asks for the buckets of all its keys and then for all their entries, so that those waits overlap.
  */
-import { checkKey, checkValue, toArray, type Value, wrongType } from '../arguments.js';
-import { readPlain, UNUSUAL } from '../shard/plain.js';
+import { isBytes, toArray, type Value, wrongType } from '../arguments.js';
+import { BigCacheError } from '../errors.js';
+import { WRITING } from '../shard/lock.js';
 import { PREFETCHED, prefetcher } from '../shard/prefetch.js';
-import { MISS } from '../shard/read.js';
-import type { Shard } from '../shard/shard.js';
 import { MAX_TAG_BYTES } from '../tags/tag-list.js';
 import { EXPIRING } from '../threads/control.js';
-import type { Engine, Locked } from './engine.js';
-import { Operation } from './operation.js';
+import type { Engine } from './engine.js';
+import { fillDraft, lockKey, Operation, STORED } from './operation.js';
 import type { WriteOptions } from './options.js';
-import { putInSpareRoom, STORED, TOO_BIG, UNMET } from './put.js';
-import { countRead, get } from './reader.js';
-import * as writer from './writer.js';
+import { putAlways, putInSpareRoom, putNothing, removeEntry } from './put.js';
+import { COUNTED, readValue } from './reader.js';
+import { checkWrite, timeOfWrite, tooBigError, writeFast, writeSlowly } from './writer.js';
 
-/** The keys that are in flight together. The clock is read once for them. */
-const STAGE_KEYS = PREFETCHED;
 /** More than the header and the extras of any entry take, and than a tag takes beyond its text. */
 const HEADER_BYTES = 128;
 
-/** The operations of a stage, while no batch is using them. A callback that starts another batch finds none here. */
+/** The operations of a group of keys, while no batch is using them. A callback that starts another batch finds none. */
 let idle: Operation[] | undefined;
 
-/** Calls `visit` for each key, after the memory for its stage has been asked for. `time` is called once for a stage. */
+/** Calls `visit` with an operation for each key, after the memory for a group of keys has been asked for. */
 function forEachKey(
   engine: Engine,
   keys: readonly string[],
-  time: () => number,
-  visit: (index: number, shard: Shard, operation: Operation, now: number) => void,
+  now: number,
+  visit: (operation: Operation, index: number) => void,
 ): void {
-  const operations = idle ?? Array.from({ length: STAGE_KEYS }, () => new Operation(engine.operation.draft));
+  // A bad key, or a hasher that throws, must end the call before it has changed anything.
+  const userHashes = keys.map((key) => engine.userHash(key));
+  const operations = idle ?? Array.from({ length: PREFETCHED }, () => new Operation());
   idle = undefined;
-  for (let start = 0; start < keys.length; start += STAGE_KEYS) {
-    const count = Math.min(STAGE_KEYS, keys.length - start);
-    const now = time();
-    for (let i = 0; i < count; i++) engine.locate(keys[start + i]!, operations[i]!);
+  for (let start = 0; start < keys.length; start += PREFETCHED) {
+    const count = Math.min(PREFETCHED, keys.length - start);
     const { store } = engine;
     for (let i = 0; i < count; i++) {
-      const { hash } = operations[i]!.key;
+      const { hash } = engine.begin(keys[start + i]!, now, operations[i]!, userHashes[start + i]).key;
       const { arena, table } = store.shardOf(hash);
       prefetcher.add(arena.words, table.homeAddress(hash));
     }
@@ -50,88 +47,82 @@ function forEachKey(
       prefetcher.add(arena.words, table.findHash(hash));
     }
     prefetcher.loadEntries();
-    for (let i = 0; i < count; i++) visit(start + i, store.shardOf(operations[i]!.key.hash), operations[i]!, now);
+    for (let i = 0; i < count; i++) visit(operations[i]!, start + i);
   }
   idle = operations;
 }
 
 export function getMany(engine: Engine, given: Iterable<string>): (Buffer | undefined)[] {
-  const keys = toArray('keys', given);
+  const keys = [...toArray('keys', given)];
   const values = new Array<Buffer | undefined>(keys.length);
-  const { store } = engine;
-  const { slab, hasSketch } = store;
-  // These reads use the slab, so they must tell a read that has called a user's clock, and is waiting for it.
-  engine.operation.begin();
-  const read = (index: number, shard: Shard, { key, found }: Operation, now: number): void => {
-    const place = hasSketch ? store.allocators[shard.id]!.policy.expectRead(key.hash) : 0;
-    const length = readPlain(shard, key, slab, found);
-    if (length === UNUSUAL || (length !== MISS && found.deadline <= now)) {
-      values[index] = get(engine, keys[index]!);
-    } else {
-      countRead(store, shard, place, key.hash, length !== MISS);
-      values[index] = length === MISS ? undefined : slab.take(length);
-    }
-  };
-  forEachKey(engine, keys, () => engine.nowIf(EXPIRING), read);
+  forEachKey(engine, keys, engine.now(), (operation, index) => {
+    values[index] = readValue(engine, operation, keys[index]!, COUNTED);
+  });
   return values;
 }
 
-export function setMany(
-  engine: Engine,
-  entries: Iterable<readonly [string, Value]>,
-  options: WriteOptions | undefined,
-): boolean[] {
-  const pairs = toArray('entries', entries);
+export function deleteMany(engine: Engine, given: Iterable<string>): number {
+  let deleted = 0;
+  forEachKey(engine, [...toArray('keys', given)], engine.nowIf(EXPIRING), (operation) => {
+    if (engine.run((store) => lockKey(store, operation, WRITING, removeEntry))) deleted++;
+  });
+  return deleted;
+}
+
+type Pair = readonly [string, Value];
+
+const copyPair = (pair: Pair): Pair =>
+  Array.isArray(pair) ? [pair[0], isBytes(pair[1]) ? Buffer.from(pair[1]) : pair[1]] : pair;
+
+/** An iterator may use one array and one buffer for all its pairs, so each is copied before the next is asked for. */
+function pairsOf(entries: Iterable<Pair>): readonly Pair[] {
+  const isIterable = typeof entries === 'object' && typeof entries?.[Symbol.iterator] === 'function';
+  return isIterable && !Array.isArray(entries) ? Array.from(entries, copyPair) : toArray('entries', entries);
+}
+
+export function setMany(engine: Engine, entries: Iterable<Pair>, options: WriteOptions | undefined): boolean[] {
+  const pairs = pairsOf(entries);
   const keys = new Array<string>(pairs.length);
   const values = new Array<Value>(pairs.length);
   const costs: number[] = [];
   // Sizes are bounded by lengths, so that only an entry near the limit has to be measured.
-  const surelyFits =
-    engine.store.settings.maxEntryWords * 4 -
-    HEADER_BYTES -
-    (options?.tags?.length ?? 0) * (2 * MAX_TAG_BYTES + HEADER_BYTES);
+  const tagBytes = (options?.tags?.length ?? 0) * (2 * MAX_TAG_BYTES + HEADER_BYTES);
+  const surelyFits = engine.store.settings.maxEntryWords * 4 - HEADER_BYTES - tagBytes;
   for (let i = 0; i < keys.length; i++) {
     const pair = pairs[i]!;
     if (!Array.isArray(pair)) throw wrongType('an entry', 'a [key, value] pair', pair);
     const key: string = pair[0];
     const value: Value = pair[1];
-    checkKey(key);
-    checkValue(value);
-    const cost = writer.costOfWrite(engine, value, options);
-    if (2 * key.length + (typeof value === 'string' ? 3 : 1) * value.length > surelyFits)
-      checkSize(engine, key, value, options, cost);
+    const cost = checkWrite(engine, key, value, options);
+    const mostBytes = 2 * key.length + (typeof value === 'string' ? 3 : 1) * value.length;
+    if (mostBytes > surelyFits) checkSize(engine, key, value, options, cost);
     keys[i] = key;
     values[i] = value;
     costs.push(cost);
   }
-  const isPlain = engine.cost === undefined && writer.isPlain(options);
-  const stored = new Array<boolean>(keys.length);
-  const set = (index: number, shard: Shard, operation: Operation, now: number): void => {
-    stored[index] = isPlain && writer.setPlain(engine.store, shard, operation, values[index]!, options?.ttl, now);
-    if (stored[index]) return;
-    const write = { value: values[index]!, options, cost: costs[index]!, now };
-    stored[index] = writer.finishWrite(engine, shard, operation, write, writer.putAlways) === STORED;
-  };
-  forEachKey(engine, keys, () => writer.timeOfWrite(engine, options), set);
+  const stored: boolean[] = [];
+  forEachKey(engine, keys, timeOfWrite(engine, options), (operation, index) => {
+    const value = values[index]!;
+    const cost = costs[index]!;
+    try {
+      stored[index] =
+        (cost === 1 && writeFast(engine.store, operation, value, options, true)) ||
+        writeSlowly(engine, operation, { value, options, cost }, putAlways) === STORED;
+    } catch (error) {
+      if (index === 0 || !(error instanceof BigCacheError) || error.code !== 'ERR_OUT_OF_MEMORY') throw error;
+      // A call that throws has changed nothing, and this one has written pairs. So this pair counts as refused.
+      stored[index] = writeSlowly(engine, operation, { value, options, cost }, putNothing) === STORED;
+    }
+  });
   return stored;
 }
 
-export function deleteMany(engine: Engine, given: Iterable<string>): number {
-  const keys = toArray('keys', given);
-  for (const key of keys) checkKey(key);
-  let deleted = 0;
-  const remove = (_: number, shard: Shard, operation: Operation, now: number): void => {
-    if (shard.write(now, writer.removeEntry, engine.store, operation)) deleted++;
-    engine.finish();
-  };
-  forEachKey(engine, keys, () => engine.nowIf(EXPIRING), remove);
-  return deleted;
+function checkSize(engine: Engine, key: string, value: Value, options: WriteOptions | undefined, cost: number): void {
+  const operation = engine.begin(key, timeOfWrite(engine, options));
+  const fits = fillDraft(engine.store, operation, value, options, cost);
+  operation.draft.release();
+  if (!fits) throw tooBigError(engine.store, operation);
 }
-
-const putIfRoom: Locked<number> = (shard, store, operation) => {
-  const entry = shard.table.find(operation.key);
-  return shard.isLive(entry) ? UNMET : putInSpareRoom(shard, store, operation, entry);
-};
 
 /**
  * Stores entries that were saved earlier, and returns how many. One is left out if its key has a live entry, if it is
@@ -141,26 +132,17 @@ export function restoreMany(
   engine: Engine,
   keys: readonly string[],
   values: readonly Value[],
-  options: readonly (WriteOptions & { readonly cost: number })[],
+  allOptions: readonly (WriteOptions & { readonly cost: number })[],
 ): number {
   let stored = 0;
-  const restore = (index: number, shard: Shard, operation: Operation, now: number): void => {
+  forEachKey(engine, keys, engine.now(), (operation, index) => {
     const value = values[index]!;
-    const own = options[index]!;
+    const options = allOptions[index]!;
+    const { cost } = options;
     const isStored =
-      writer.restorePlain(engine.store, shard, operation, value, own, now) ||
-      writer.finishWrite(engine, shard, operation, { value, options: own, cost: own.cost, now }, putIfRoom, false) ===
-        STORED;
+      (cost === 1 && writeFast(engine.store, operation, value, options, false)) ||
+      writeSlowly(engine, operation, { value, options, cost, needsSpareRoom: true }, putInSpareRoom) === STORED;
     if (isStored) stored++;
-  };
-  forEachKey(engine, keys, () => engine.now(), restore);
+  });
   return stored;
-}
-
-function checkSize(engine: Engine, key: string, value: Value, options: WriteOptions | undefined, cost: number): void {
-  const shard = engine.locate(key);
-  const { store, operation } = engine;
-  const fits = writer.fillDraft(store, operation, { value, options, cost, now: 0 });
-  operation.draft.release();
-  if (!fits) throw writer.failureOf(store, shard, operation, TOO_BIG);
 }

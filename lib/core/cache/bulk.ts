@@ -6,7 +6,7 @@ import { moveAllowance } from '../policy/policy.js';
 import { PLAIN_WORDS } from '../shard/entry.js';
 import { maySweepOnCredit, sweepOnCredit } from '../shard/maintenance.js';
 import { RemoveReason } from '../shard/reason.js';
-import type { Shard } from '../shard/shard.js';
+import { NO_TIME, type Shard } from '../shard/shard.js';
 import { BUCKET_BYTES } from '../shard/table.js';
 import { checkTags } from '../tags/tag-list.js';
 import { ACCOUNTING, EVICTING, EXPIRING, WATCHED } from '../threads/control.js';
@@ -17,7 +17,7 @@ import type { Store } from './store.js';
 
 /** The most entries that one turn of a lock removes. */
 const BATCH = 1024;
-/** Of its own cost, what the fattest shard sheds before it is asked again which is the fattest. */
+/** The shard with the highest cost sheds this share of it, and then the shards are compared again. */
 const SHED_SHARE = 1 / 64;
 /** Hints allocate no more than this. */
 const MAX_HINTED_BYTES = 2 ** 30;
@@ -35,11 +35,10 @@ function shed(shard: Shard, store: Store): void {
 
 /** Brings the cost within the budget, at the expense of the fattest shards. The one just written to comes last. */
 export function enforceBudget(engine: Engine, written: number, now: number): void {
-  for (; !engine.isClosed && engine.store.budget.limited; engine.finish()) {
-    const { store } = engine;
-    const fattest = store.budget.fattest(written);
+  while (!engine.isClosed && engine.store.budget.limited) {
+    const fattest = engine.store.budget.fattest(written);
     if (fattest === NO_SHARD) return;
-    store.shards[fattest]!.write(now, shed, store);
+    engine.run((store) => store.shards[fattest]!.write(now, shed, store));
   }
 }
 
@@ -48,19 +47,17 @@ export function updateMaxCost(engine: Engine, maxCost: number): void {
     throw new BigCacheError('ERR_INVALID_ARGUMENT', 'maxCost must be above 0; Infinity lifts the budget');
   }
   const now = engine.now();
-  const { store } = engine;
-  if (maxCost !== Infinity) store.control.raise(EVICTING | WATCHED);
-  store.budget.max = maxCost;
-  // Shards publish their cost only while there is a budget. Taking each lock also shows the new one to its writers.
-  for (const shard of store.shards) shard.inspect(now, () => undefined);
+  engine.run((store) => {
+    if (maxCost !== Infinity) store.control.raise(EVICTING | WATCHED);
+    store.budget.max = maxCost;
+    // Shards publish their cost only while there is a budget. Taking each lock also shows the new one to its writers.
+    for (const shard of store.shards) shard.inspect(now, () => undefined);
+  });
   enforceBudget(engine, NO_SHARD, now);
-  engine.finish();
 }
 
 export function invalidateTags(engine: Engine, tags: readonly string[]): void {
-  for (const tag of checkTags(tags, false)) {
-    for (let isDone = false; !isDone; engine.finish()) isDone = engine.store.invalidations.invalidate(tag);
-  }
+  for (const tag of checkTags(tags, false)) while (!engine.run((store) => store.invalidations.invalidate(tag)));
 }
 
 /** Removes a batch of entries one by one, and returns how many. */
@@ -68,13 +65,12 @@ function removeSome(shard: Shard): number {
   let removed = 0;
   const waiting = shard.outbox.ring.liveWords;
   for (; removed < BATCH && shard.count > 0 && !shard.outbox.hasSwollenSince(waiting); removed++) {
-    const entry = shard.main.oldest() || shard.window.oldest();
-    shard.remove(entry, shard.fate(entry) || RemoveReason.Cleared);
+    shard.removeAs(shard.main.oldest() || shard.window.oldest(), RemoveReason.Cleared);
   }
   return removed;
 }
 
-/** Whether callbacks or accounts need to hear of each entry. */
+/** Whether callbacks or accounts need to be told of each entry. */
 const wantsEach = (store: Store): boolean => store.reasons !== 0 || store.control.has(ACCOUNTING);
 
 function removeAll(shard: Shard, store: Store): void {
@@ -86,11 +82,10 @@ export function reset(engine: Engine): void {
   const now = engine.nowIf(EXPIRING);
   for (const shard of engine.store.shards) {
     // Batches for as many entries as there were at first. What writers have added meanwhile goes in the last turn.
-    for (let left = wantsEach(engine.store) ? shard.count : 0; left > 0 && !engine.isClosed; engine.finish()) {
-      left -= shard.write(now, removeSome) || left;
+    for (let left = wantsEach(engine.store) ? shard.count : 0; left > 0; ) {
+      left -= engine.run(() => shard.write(now, removeSome)) || left;
     }
-    shard.write(now, removeAll, engine.store);
-    engine.finish();
+    engine.run((store) => shard.write(now, removeAll, store));
   }
 }
 
@@ -112,7 +107,7 @@ export function expectEntries(engine: Engine, id: number, entries: number, entry
   const bucketBytes = BUCKET_BYTES / FULL_LOAD;
   const own = Math.min(entries / shards.length, settings.shardBytes / (entryBytes + bucketBytes), budget.share);
   const pages = Math.floor((own * bucketBytes) / settings.pageBytes);
-  shards[id]!.write(Number.NaN, ({ free, table }) => {
+  shards[id]!.write(NO_TIME, ({ free, table }) => {
     if (table.array.pageCount < pages && free.reserve(pages - table.array.pageCount)) table.resize(pages);
   });
 }

@@ -2,19 +2,17 @@ import { checkKey } from '../arguments.js';
 import type { AttachOptions } from '../config.js';
 import { closedError } from '../errors.js';
 import { Log } from '../log.js';
-import { Draft } from '../shard/draft.js';
 import { EXTENDED_WORDS, extendedPrefix, HAS_REQUESTS } from '../shard/entry.js';
-import type { Shard } from '../shard/shard.js';
+import type { Key } from '../shard/key.js';
+import { WRITING } from '../shard/lock.js';
+import { NO_TIME, READING, type Shard } from '../shard/shard.js';
 import type { Blocks } from './blocks.js';
-import { Operation } from './operation.js';
+import { type Locked, lockKey, Operation } from './operation.js';
 import { callHasher, readClock } from './settings.js';
 import type { Store } from './store.js';
 
-/** The part of an operation that runs under the lock of its key's shard. */
-export type Locked<R> = (shard: Shard, store: Store, operation: Operation) => R;
-
-/** All engines of a thread work in this one, as a thread does one thing at a time. */
-export const threadOperation = new Operation(new Draft());
+/** A thread does one thing at a time, so all its engines use this for their operations on single keys. */
+const single = new Operation();
 
 /**
  * The shard takes a hash's low bits and the index its high ones, and a user's hash may be poor in either. It is seeded
@@ -32,36 +30,37 @@ function spread(hash: number): number {
  */
 export class Engine {
   readonly id: string;
-  readonly shardCount: number;
   readonly hasCustomHasher: boolean;
   readonly hasCustomClock: boolean;
   readonly logger: Log;
   readonly cost: AttachOptions['cost'];
   readonly clock: AttachOptions['clock'];
-  readonly operation = threadOperation;
-  private readonly hasher: AttachOptions['hasher'];
-  private opened: Store | undefined;
+  readonly #hasher: AttachOptions['hasher'];
+  #store: Store | undefined;
 
   constructor(store: Store, options: AttachOptions) {
-    this.opened = store;
+    this.#store = store;
     this.id = store.settings.id;
-    this.shardCount = store.settings.shards;
     this.hasCustomHasher = store.settings.hasherProbe !== '';
     this.hasCustomClock = store.settings.customClock || options.clock !== undefined;
     this.logger = new Log(options.logger);
     this.cost = options.cost;
     this.clock = options.clock;
-    this.hasher = options.hasher;
+    this.#hasher = options.hasher;
   }
 
-  /** Throws once the cache is closed, which any user's function may do in the middle of an operation. */
+  /** Throws once the cache is closed, which any user's function may do in the middle of a call. */
   get store(): Store {
-    if (this.opened === undefined) throw closedError();
-    return this.opened;
+    if (this.#store === undefined) throw closedError();
+    return this.#store;
   }
 
   get isClosed(): boolean {
-    return this.opened === undefined;
+    return this.#store === undefined;
+  }
+
+  get shardCount(): number {
+    return this.store.shards.length;
   }
 
   get blocks(): Blocks {
@@ -70,59 +69,97 @@ export class Engine {
 
   /** Another engine with the same functions, which stays open when this one closes. */
   fork(): Engine {
-    const { cost, clock, hasher, logger } = this;
-    return new Engine(this.store, { cost, clock, hasher, logger });
+    return new Engine(this.store, { cost: this.cost, clock: this.clock, hasher: this.#hasher, logger: this.logger });
   }
 
   close(): void {
-    this.opened = undefined;
+    this.#store = undefined;
   }
 
   now(): number {
     return this.clock === undefined ? Date.now() : readClock(this.clock);
   }
 
-  /** The time if any of these flags of the control buffer is set, and else NaN. The clock is a good part of a call. */
+  /** The time if any of these flags of the control buffer is set, and else NO_TIME. The clock is a good part of a call. */
   nowIf(flags: number): number {
-    return this.store.control.has(flags) ? this.now() : Number.NaN;
+    return this.store.control.has(flags) ? this.now() : NO_TIME;
   }
 
-  /** Begins an operation on a key, and returns the key's shard. The hasher is the last of the user's functions to run. */
-  locate(key: string, operation: Operation = threadOperation): Shard {
+  /** The time to begin a read with. A user's clock must run first, while the system's can wait until it is needed. */
+  nowForRead(): number {
+    return this.clock === undefined ? NO_TIME : this.now();
+  }
+
+  /** Checks a key, and gives what the user's hasher makes of it; 0 if there is no hasher. */
+  userHash(key: string): number {
     checkKey(key);
-    const hash = this.hasher === undefined ? 0 : callHasher(this.hasher, key);
-    const { store } = this;
-    operation.begin();
-    operation.key.encode(key, store.seed);
-    if (this.hasher !== undefined) operation.key.hash = spread(hash ^ store.seed.low);
-    return store.shardOf(operation.key.hash);
+    return this.#hasher === undefined ? 0 : callHasher(this.#hasher, key);
   }
 
-  /** Ends an operation: runs the callbacks and the logger for what has happened under locks. */
-  finish(): void {
-    if (this.opened?.hasNews) this.deliver(this.opened);
+  /** Begins an operation on a key. Only a batch brings its own `operation`, and has called the hasher already. */
+  begin(key: string, now: number, operation = single, userHash = this.userHash(key)): Operation {
+    const { seed } = this.store;
+    operation.now = now;
+    operation.key.encode(key, seed);
+    if (this.#hasher !== undefined) operation.key.hash = spread(userHash ^ seed.low);
+    return operation;
   }
 
-  /** A whole operation that changes something of a key, and brings no new value. */
+  /** As `begin` for the key `prefix + rest`, without making that string. Gives `undefined` where it takes the string. */
+  beginAfter(prefix: Key, rest: string, now: number): Operation | undefined {
+    single.now = now;
+    return this.#hasher === undefined && single.key.encodeAfter(prefix, rest, this.store.seed) ? single : undefined;
+  }
+
+  /**
+   * Runs work that takes locks, and ends it: the callbacks and the logger then receive the events that have happened
+   * under those locks. They may use the cache, so the work must be done with its operation by the time it returns.
+   */
+  run<R>(work: (store: Store) => R): R {
+    try {
+      return work(this.store);
+    } finally {
+      this.finish();
+    }
+  }
+
+  /** A whole operation that changes something of a key, and brings no value of the caller's. */
   change<R>(key: string, now: number, locked: Locked<R>): R {
-    const result = this.locate(key).write(now, locked, this.store, threadOperation);
-    this.finish();
-    return result;
+    const operation = this.begin(key, now);
+    return this.run((store) => lockKey(store, operation, WRITING, locked));
+  }
+
+  /** A whole operation that looks at a key under its shard's lock. */
+  inspect<R>(key: string, now: number, locked: Locked<R>): R {
+    const operation = this.begin(key, now);
+    return this.run((store) => lockKey(store, operation, READING, locked));
   }
 
   /** The length of the longest value that this key can have, without options. Negative if none fits. */
   maxValueBytes(key: string): number {
     const { seed, settings } = this.store;
-    threadOperation.begin();
-    threadOperation.key.encode(key, seed);
+    single.key.encode(key, seed);
     const prefix = settings.statsEnabled ? extendedPrefix(HAS_REQUESTS) : EXTENDED_WORDS;
-    return (settings.maxEntryWords - prefix - threadOperation.key.length) * 4;
+    return (settings.maxEntryWords - prefix - single.key.length) * 4;
   }
 
-  private deliver(store: Store): void {
+  /** @deprecated Use `run`. */
+  finish(): void {
+    const store = this.#store;
+    if (!store?.hasNews) return;
     store.hasNews = false;
     for (const note of store.notes.splice(0)) this.logger.info(note);
     store.reports.pace(this.logger);
     store.listener?.deliver();
+  }
+
+  /** @deprecated Use `begin` and `lockKey`. */
+  readonly operation = single;
+
+  /** @deprecated Use `begin` and `lockKey`. */
+  locate(key: string): Shard {
+    single.evictsHere = false;
+    const { hash } = this.begin(key, NO_TIME).key;
+    return this.store.shardOf(hash);
   }
 }

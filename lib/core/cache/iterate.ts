@@ -2,12 +2,18 @@
  * Walks a shard in the order of its hashes, a batch for each turn of the lock. Entries move and the index is resized
  * between batches, but a key's hash stays: so a key that is there throughout is met exactly once, and the walk ends.
  */
+import { setImmediate } from 'node:timers/promises';
+import { wrongType } from '../arguments.js';
+import { BigCacheError } from '../errors.js';
 import type { Arena } from '../shard/arena.js';
-import { readBytes } from '../shard/copy.js';
 import * as layout from '../shard/entry.js';
+import { WRITES } from '../shard/header.js';
 import { keyOf } from '../shard/key.js';
-import { ALIVE, type Shard } from '../shard/shard.js';
-import { HASHES } from '../shard/table.js';
+import { WRITING } from '../shard/lock.js';
+import { RemoveReason } from '../shard/reason.js';
+import { NO_TIME, READING, type Shard } from '../shard/shard.js';
+import { copyValue } from '../shard/slab.js';
+import { BUCKET_BYTES, HASHES } from '../shard/table.js';
 import { tagsOf } from '../tags/tag-list.js';
 import type { Engine } from './engine.js';
 import { has, peek } from './reader.js';
@@ -17,39 +23,59 @@ const END = -1;
 /** A batch covers this many buckets, or fewer where their entries would take more words than the second figure. */
 const BATCH_BUCKETS = 512;
 const BATCH_WORDS = 64 * 1024;
+/** `deletePrefix` lets the event loop turn after this many milliseconds of work. */
+const SLICE_MS = 2;
 
-function visitBatch(shard: Shard, cursor: number, visit: (entry: number) => void): number {
-  const { table, arena, count } = shard;
-  if (count === 0) return END;
-  const words = shard.main.liveWords + shard.window.liveWords;
+/** The entries and internal records of the batch that starts at `cursor`, and the next cursor. It needs the lock. */
+function batchAt({ table, rings, main, window }: Shard, cursor: number): [entries: number[], next: number] {
+  const count = rings.reduce((sum, ring) => sum + ring.count, 0);
+  if (count === 0) return [[], END];
+  const words = main.liveWords + window.liveWords;
   const share = Math.min(BATCH_BUCKETS / table.buckets, Math.max(BATCH_WORDS / words, 1 / count));
   const end = Math.min(HASHES, cursor + Math.ceil(share * HASHES));
-  table.forEachBetween(cursor, end, (entry) => {
-    if ((arena.words[entry + layout.META]! & layout.UNLISTED) === 0) visit(entry);
-  });
-  return end === HASHES ? END : end;
+  const entries: number[] = [];
+  table.forEachBetween(cursor, end, (entry) => entries.push(entry));
+  return [entries, end === HASHES ? END : end];
 }
 
-/** Every key that has an entry, live or not. */
-function* allKeys(engine: Engine): Generator<string, void> {
+/** Gives each batch of each shard to `visit` under the lock, and yields what that returns once the lock is free. */
+function* walk<R>(
+  engine: Engine,
+  mode: number,
+  time: () => number,
+  visit: (shard: Shard, entries: number[]) => R,
+): Generator<R, void> {
+  let cursor = 0;
+  const step = (shard: Shard): R => {
+    const [entries, next] = batchAt(shard, cursor);
+    cursor = next;
+    return visit(shard, entries);
+  };
   for (let index = 0; index < engine.shardCount; index++) {
-    for (let cursor = 0; cursor !== END; ) {
-      const batch: string[] = [];
-      const collect = (shard: Shard): number =>
-        visitBatch(shard, cursor, (entry) => batch.push(keyOf(shard.arena, entry)));
-      cursor = engine.store.shards[index]!.inspect(Number.NaN, collect);
-      engine.finish();
-      yield* batch;
+    for (cursor = 0; cursor !== END; ) {
+      const now = time();
+      yield engine.run(({ shards }) => shards[index]!.locked(mode, now, step));
     }
   }
 }
 
-export function* keys(engine: Engine): Generator<string, void> {
-  for (const key of allKeys(engine)) if (has(engine, key)) yield key;
+const isListed = ({ arena }: Shard, entry: number): boolean =>
+  (arena.words[entry + layout.META]! & layout.UNLISTED) === 0;
+
+/** Every key with this prefix that has an entry, live or not. */
+function* allKeys(engine: Engine, prefix: string): Generator<string, void> {
+  const keysOf = (shard: Shard, entries: number[]): string[] =>
+    entries.filter((entry) => isListed(shard, entry)).map((entry) => keyOf(shard.arena, entry));
+  for (const batch of walk(engine, READING, () => NO_TIME, keysOf))
+    yield* batch.filter((key) => key.startsWith(prefix));
 }
 
-export function* entries(engine: Engine): Generator<[string, Buffer], void> {
-  for (const key of allKeys(engine)) {
+export function* keys(engine: Engine, prefix = ''): Generator<string, void> {
+  for (const key of allKeys(engine, prefix)) if (has(engine, key)) yield key;
+}
+
+export function* entries(engine: Engine, prefix = ''): Generator<[string, Buffer], void> {
+  for (const key of allKeys(engine, prefix)) {
     const value = peek(engine, key);
     if (value !== undefined) yield [key, value];
   }
@@ -59,65 +85,110 @@ export function* values(engine: Engine): Generator<Buffer, void> {
   for (const [, value] of entries(engine)) yield value;
 }
 
+/**
+ * Removes the entries whose keys start with `prefix`, and ends the loads of such keys. It works while it is iterated,
+ * and yields for each batch how many of the entries were live. It needs no hasher, and counts no deletes.
+ */
+export function removePrefix(engine: Engine, prefix: string, reason: RemoveReason): Generator<number, void> {
+  const remove = (shard: Shard, entries: number[]): number => {
+    let live = 0;
+    // A load whose lease was lost for want of room learns from this count that it may have been overtaken.
+    shard.totals[WRITES]!++;
+    // Removals leave the other entries where they are, so the addresses stay right.
+    for (const entry of entries) {
+      if (!keyOf(shard.arena, entry).startsWith(prefix)) continue;
+      if (isListed(shard, entry) && shard.isLive(entry)) live++;
+      shard.removeAs(entry, reason);
+    }
+    return live;
+  };
+  return walk(engine, WRITING, () => engine.now(), remove);
+}
+
+export async function deletePrefix(engine: Engine, prefix: string): Promise<number> {
+  if (typeof prefix !== 'string') throw wrongType('prefix', 'a string', prefix);
+  if (prefix === '') throw new BigCacheError('ERR_INVALID_ARGUMENT', 'prefix is empty; use reset() to remove all keys');
+  let deleted = 0;
+  let sliceEnd = performance.now() + SLICE_MS;
+  for (const count of removePrefix(engine, prefix, RemoveReason.Deleted)) {
+    deleted += count;
+    if (performance.now() < sliceEnd) continue;
+    await setImmediate();
+    sliceEnd = performance.now() + SLICE_MS;
+  }
+  return deleted;
+}
+
 /** An entry in shared memory. It is valid only while the visit lasts. */
 export class ScannedEntry {
-  address = 0;
-  private readonly arena: Arena;
+  readonly #arena: Arena;
+  readonly #address: number;
 
-  constructor(arena: Arena) {
-    this.arena = arena;
+  constructor(arena: Arena, address: number) {
+    this.#arena = arena;
+    this.#address = address;
+  }
+
+  /** The bytes of the cache that it takes, with its header and its bucket. */
+  get size(): number {
+    return layout.sizeOf(this.#arena.words, this.#address) * 4 + BUCKET_BYTES;
   }
 
   get valueLength(): number {
-    return layout.valueLength(this.arena.words, this.address);
+    return layout.valueLength(this.#arena.words, this.#address);
   }
 
   get deadline(): number {
-    return layout.deadlineOf(this.arena.words, this.address);
+    return layout.deadlineOf(this.#arena.words, this.#address);
   }
 
   get renewable(): boolean {
-    return (this.arena.words[this.address + layout.META]! & layout.OWN_DEADLINE) === 0;
+    return (this.#arena.words[this.#address + layout.META]! & layout.OWN_DEADLINE) === 0;
   }
 
   get grace(): number {
-    return layout.extraFloat(this.arena.words, this.address, layout.HAS_GRACE);
+    return layout.extraFloat(this.#arena.words, this.#address, layout.HAS_GRACE);
   }
 
   get staleWhileRevalidate(): number | undefined {
-    return layout.stalePeriodOf(this.arena.words, this.address, layout.STALE_WHILE_REVALIDATE);
+    return layout.stalePeriodOf(this.#arena.words, this.#address, layout.STALE_WHILE_REVALIDATE);
   }
 
   get staleIfError(): number | undefined {
-    return layout.stalePeriodOf(this.arena.words, this.address, layout.STALE_IF_ERROR);
+    return layout.stalePeriodOf(this.#arena.words, this.#address, layout.STALE_IF_ERROR);
   }
 
   get cost(): number {
-    return layout.costOf(this.arena.words, this.address);
+    return layout.costOf(this.#arena.words, this.#address);
   }
 
   key(): string {
-    return keyOf(this.arena, this.address);
+    return keyOf(this.#arena, this.#address);
   }
 
   tags(): string[] {
-    return tagsOf(this.arena, this.address);
+    return tagsOf(this.#arena, this.#address);
   }
 
   copyValue(target: Uint8Array, offset: number): void {
-    const { arena, address } = this;
-    readBytes(
-      arena,
-      arena.advance(address, layout.valueOffset(arena.words, address)),
-      target,
-      offset,
-      this.valueLength,
-    );
+    copyValue(this.#arena, this.#address, target, offset, this.valueLength);
   }
 }
 
 /**
- * Visits one batch of the entries that are not transient, and at `now` are alive or in their stale period. `visit` runs
+ * Yields, batch by batch, what `describe` makes of each live entry. That runs under the shard's lock and must only
+ * copy. No value is copied unless it asks, no hasher is needed, and neither the policy nor the statistics are told.
+ */
+export function describeAll<T>(engine: Engine, describe: (entry: ScannedEntry) => T): Generator<T[], void> {
+  const describeLive = (shard: Shard, entries: number[]): T[] =>
+    entries
+      .filter((entry) => isListed(shard, entry) && shard.isLive(entry))
+      .map((entry) => describe(new ScannedEntry(shard.arena, entry)));
+  return walk(engine, READING, () => engine.now(), describeLive);
+}
+
+/**
+ * Visits one batch of the entries that are not transient, and at `now` are live or in their stale period. `visit` runs
  * under the shard's lock and must only copy. Start with cursor 0; returns the next cursor, or -1 after the last batch.
  */
 export function scan(
@@ -127,17 +198,15 @@ export function scan(
   now: number,
   visit: (entry: ScannedEntry) => void,
 ): number {
-  const shard = engine.store.shards[shardIndex]!;
-  const scanned = new ScannedEntry(shard.arena);
-  const visitLive = (entry: number): void => {
+  const visitBatch = (shard: Shard): number => {
     const { words } = shard.arena;
-    const isStale = layout.deadlineOf(words, entry) <= now && now < layout.dueOf(words, entry);
-    const isGone = isStale ? shard.isInvalid(entry) : shard.fate(entry) !== ALIVE;
-    if (isGone || layout.hasExtra(words, entry, layout.TRANSIENT)) return;
-    scanned.address = entry;
-    visit(scanned);
+    const [entries, next] = batchAt(shard, cursor);
+    for (const entry of entries) {
+      if (!isListed(shard, entry) || layout.hasExtra(words, entry, layout.TRANSIENT)) continue;
+      const isStale = layout.deadlineOf(words, entry) <= now && now < layout.dueOf(words, entry);
+      if (isStale ? !shard.isInvalid(entry) : shard.isLive(entry)) visit(new ScannedEntry(shard.arena, entry));
+    }
+    return next;
   };
-  const next = shard.inspect(now, () => visitBatch(shard, cursor, visitLive));
-  engine.finish();
-  return next;
+  return engine.run(({ shards }) => shards[shardIndex]!.inspect(now, visitBatch));
 }

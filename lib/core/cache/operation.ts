@@ -1,38 +1,158 @@
-import type { Draft } from '../shard/draft.js';
+/** One read or write of a key: its working memory, and its way to the key's locked shard. */
+import { hasFakeTimers } from '../memory/timers.js';
+import { Draft } from '../shard/draft.js';
+import { ABSENT, HAS_REQUESTS, OWN_DEADLINE, TRANSIENT } from '../shard/entry.js';
 import { Key } from '../shard/key.js';
 import { Found } from '../shard/read.js';
-import type { Shortage } from './reclaim.js';
+import { NO_TIME, type Shard } from '../shard/shard.js';
+import { encodeTags } from '../tags/tag-list.js';
+import { ACCOUNTING, EXPIRING } from '../threads/control.js';
+import type { Write, WriteOptions } from './options.js';
+import { collectGarbage, evictElsewhere, type Shortage } from './reclaim.js';
+import type { Store } from './store.js';
+
+// How a write ends. An exception under the lock would call for a repair, so failures are results too.
+export const STORED = 0;
+/** Its condition did not hold. */
+export const UNMET = 1;
+/** The policy or the budget did not let it in. */
+export const REFUSED = 2;
+/** Nothing has changed, and `operation.shortage` says what it lacks. `lockKey` finds the pages and tries again. */
+export const NEEDS_PAGES = 3;
+export const NO_MEMORY = 4;
+export const TOO_BIG = 5;
+export const NOT_AN_INTEGER = 6;
 
 export const NO_RING = -1;
+/** As a draft's stamp: the write draws it under the shard's lock, so that no purge can pass between stamp and entry. */
+export const UNSTAMPED = -1;
+
+/** Other writers can take the pages that were found for a write. So many times in a row means that there are none. */
+const MAX_TRIES = 10_000;
+
+/** The part of an operation that runs under the lock of its key's shard. It must not run a user's code. */
+export type Locked<R> = (shard: Shard, store: Store, operation: Operation) => R;
+
+/** A thread writes one entry at a time, so all its operations share this. */
+const draft = new Draft();
 
 /**
- * The working memory of one read or write, which is passed down from the engine. It serves call after call, so that
- * none allocates. A user's function may call the cache, so it is filled in only after the last of them has run.
+ * `Engine.begin` gives out the same instance for call after call, so that no call allocates one. A user's function may
+ * call the cache too, so an operation begins only after the last of them has run, and is over before the next runs.
  */
 export class Operation {
   readonly key = new Key();
+  /** The time by the cache's clock, or NO_TIME if the operation has not needed it. */
+  now = NO_TIME;
   /** What a write stores, and what a read finds. */
-  readonly draft: Draft;
+  readonly draft = draft;
   readonly found = new Found();
-  /** Changes with each use, so a caller that has run a user's function can tell whether the cache was re-entered. */
-  uses = 0;
+  /** Whether the caller throws if the write is refused. Such a refusal leaves the key as it is. */
+  throwsIfRefused = false;
 
   // These carry a write over from one try to the next, when it has to wait for pages.
 
   shortage: Shortage | undefined = undefined;
   /** The id of the ring that the policy has chosen. */
   ring = NO_RING;
-  /** Its own shard is to evict. */
+  /** Whether the write's own shard is to evict for the pages. */
   evictsHere = false;
+}
 
-  constructor(draft: Draft) {
-    this.draft = draft;
+/**
+ * Runs `locked` under the lock of the key's shard, which it takes for READING or for WRITING. Apart from the two fast
+ * paths, this is the only way from a key to its shard. With a `write`, it first fills in the operation's draft.
+ *
+ * It gives what `locked` returns. A write may also end as TOO_BIG, NO_MEMORY or UNMET.
+ */
+export function lockKey<R>(store: Store, operation: Operation, mode: number, locked: Locked<R>, write?: Write): R {
+  operation.ring = NO_RING;
+  operation.evictsHere = operation.throwsIfRefused = false;
+  for (let tries = 0; tries < MAX_TRIES; tries++) {
+    const shard = store.shardOf(operation.key.hash);
+    // Before the lock, so that an oversized write changes nothing, not even by removing an expired entry.
+    if (write !== undefined && !fillDraft(store, operation, write.value, write.options, write.cost)) {
+      return (write.needsSpareRoom ? UNMET : TOO_BIG) as R;
+    }
+    operation.shortage = undefined;
+    const result = shard.locked(mode, operation.now, locked, store, operation);
+    if (operation.shortage === undefined) return result;
+    const failure = findPages(store, shard, operation, !write?.needsSpareRoom);
+    if (failure !== undefined) return failure as R;
   }
+  return NO_MEMORY as R;
+}
 
-  /** Starts the next use. */
-  begin(): void {
-    this.uses = (this.uses + 1) & 0xfffffff;
-    this.ring = NO_RING;
-    this.evictsHere = false;
+/** Frees the pages that a write lacks, while it holds no lock. Returns how the write ends if there are none. */
+function findPages(store: Store, shard: Shard, operation: Operation, mayEvict: boolean): number | undefined {
+  const { arena } = shard;
+  const shortage = operation.shortage!;
+  const siblings = store.siblingsOf(shard);
+  if (collectGarbage(siblings, shard, shortage, operation.now)) return undefined;
+  const isFull = arena.pageCount === arena.limit && (store.settings.capped || store.budget.limited);
+  if (!isFull) return NO_MEMORY;
+  if (!mayEvict) return UNMET;
+  // If its own shard had too little the last time, the others must give.
+  const wanted = operation.evictsHere ? { ...shortage, isSmall: false } : shortage;
+  operation.evictsHere = !evictElsewhere(siblings, shard, wanted, operation.now);
+  return undefined;
+}
+
+/** @deprecated `lockKey` does this. */
+export function retrying(store: Store, shard: Shard, operation: Operation, now: number, attempt: () => number): number {
+  operation.now = now;
+  operation.evictsHere = false;
+  for (let tries = 0; tries < MAX_TRIES; tries++) {
+    const outcome = findPages(store, shard, operation, true) ?? attempt();
+    if (outcome !== NEEDS_PAGES) return outcome;
   }
+  return NO_MEMORY;
+}
+
+/** Makes the operation's draft the entry that a write describes. Returns false if that is too big. */
+export function fillDraft(
+  store: Store,
+  { key, now }: Operation,
+  value: Write['value'],
+  options: WriteOptions | undefined,
+  cost: number,
+): boolean {
+  const { settings } = store;
+  draft.reset(value);
+  draft.birth = (now - store.epoch) | 0;
+  if (settings.lifeWindow !== Infinity) draft.deadline = now + settings.lifeWindow;
+  if (settings.statsEnabled) draft.extras = HAS_REQUESTS;
+  if (cost !== 1) draft.setCost(cost);
+  if (options !== undefined) applyOptions(store, options, now);
+  noteDeadline(store, draft.deadline);
+  return draft.measure(key, store.plainKeyWords) <= settings.maxEntryWords;
+}
+
+function applyOptions(store: Store, options: WriteOptions, now: number): void {
+  const { ttl, deadline, grace, staleWhileRevalidate, staleIfError, account, tags } = options;
+  if (deadline !== undefined) draft.deadline = deadline;
+  else if (ttl !== undefined) draft.deadline = deadlineAfter(ttl, now);
+  if (deadline === undefined ? ttl !== undefined : !options.renewable) draft.flags |= OWN_DEADLINE;
+  const hasGrace = grace || staleWhileRevalidate !== undefined || staleIfError !== undefined;
+  if (hasGrace && draft.deadline !== Infinity) draft.setGrace(grace ?? 0, staleWhileRevalidate, staleIfError);
+  if (options.absent) draft.flags |= ABSENT;
+  if (options.transient) draft.extras |= TRANSIENT;
+  if (account !== undefined) {
+    store.control.raise(ACCOUNTING);
+    draft.setAccount(account.id);
+  }
+  if (tags !== undefined && tags.length > 0) {
+    draft.setTags(encodeTags(tags, store.seed));
+    draft.stamp = UNSTAMPED;
+  }
+}
+
+/** A `ttl` of 0 means no end. */
+export const deadlineAfter = (ttl: number, now: number): number => (ttl === 0 ? Infinity : now + ttl);
+
+/** Comes before a deadline is stored: from then on, writers and the sweep have to look at the clock. */
+export function noteDeadline(store: Store, deadline: number): void {
+  if (deadline === Infinity) return;
+  store.control.raise(EXPIRING);
+  if (hasFakeTimers()) store.onDeadline?.(deadline);
 }

@@ -1,4 +1,4 @@
-import { checkAmount, checkObject } from '../arguments.js';
+import { checkAmount, checkObject, type Value } from '../arguments.js';
 import { advice } from '../config.js';
 import { checkTags } from '../tags/tag-list.js';
 import type { Engine } from './engine.js';
@@ -25,11 +25,20 @@ export interface WriteOptions extends SetOptions {
   renewable?: boolean | undefined;
   /** The sweep spares the entry for this long after the deadline, or for a stale period if that is longer. */
   grace?: number | undefined;
-  /** The memory of "no such thing". */
+  /** A negative entry: it has no value, and remembers that a loader found none. */
   absent?: boolean | undefined;
   account?: { readonly id: number } | undefined;
   /** A copy of something that lives elsewhere, which a snapshot must not bring back. */
   transient?: boolean | undefined;
+}
+
+/** A write that has been checked, and for which the user's `cost` function has run. */
+export interface Write {
+  readonly value: Value;
+  readonly options: WriteOptions | undefined;
+  readonly cost: number;
+  /** If it is too big, or would have to evict, it ends as UNMET. */
+  readonly needsSpareRoom?: boolean;
 }
 
 export const SET_OPTIONS: ReadonlySet<string> = new Set([
@@ -70,7 +79,7 @@ export const checkOptionalAmount = (name: string, value: unknown): number | unde
 export function checkSetOptions(engine: Engine, options: SetOptions | undefined): WriteOptions | undefined {
   if (options === undefined) return undefined;
   checkObject('options', options);
-  // Most writes give only a ttl, which is told without a look in the set.
+  // Most writes give only a ttl, so that name is tested first.
   for (const name in options) if (name !== 'ttl' && !SET_OPTIONS.has(name)) warn(engine, name, SET_OPTIONS);
   const { ttl, cost, tags, staleWhileRevalidate, staleIfError } = options;
   return {

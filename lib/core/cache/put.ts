@@ -1,43 +1,69 @@
-/** The one write path, as far as it runs under the shard's lock. */
-
+/** The slow path of a write, as far as it runs under the shard's lock. */
 import { dropLease } from '../load/lease-record.js';
 import { ABSENT, costOf, HAS_REQUESTS, HAS_TAGS, META, POLICY_BIT, requestsOf } from '../shard/entry.js';
-import { ADDED, COST_ADDED, REJECTED, UPDATED } from '../shard/header.js';
+import { ADDED, COST_ADDED, DELETE_HITS, DELETE_MISSES, REJECTED, UPDATED } from '../shard/header.js';
 import { isDue, sweepForWrite } from '../shard/maintenance.js';
 import { REFUSAL } from '../shard/outbox.js';
 import { RemoveReason } from '../shard/reason.js';
 import type { Ring } from '../shard/ring.js';
 import type { Shard } from '../shard/shard.js';
-import { NO_RING, type Operation } from './operation.js';
-import { collectGarbage, evictElsewhere, shortageOf } from './reclaim.js';
+import {
+  type Locked,
+  NEEDS_PAGES,
+  NO_RING,
+  type Operation,
+  REFUSED,
+  STORED,
+  TOO_BIG,
+  UNMET,
+  UNSTAMPED,
+} from './operation.js';
+import { shortageOf } from './reclaim.js';
 import type { Store } from './store.js';
 
-// How a write ends. An exception under the lock would call for a repair, so failures are results too.
-export const STORED = 0;
-/** Its condition did not hold. */
-export const UNMET = 1;
-/** The policy or the budget did not let it in. */
-export const REFUSED = 2;
-/** Nothing has changed, and `operation.shortage` says what it lacks. */
-export const NEEDS_PAGES = 3;
-export const NO_MEMORY = 4;
-export const TOO_BIG = 5;
-export const NOT_AN_INTEGER = 6;
+/** @deprecated Take them from operation.ts. */
+export { NEEDS_PAGES, retrying, STORED, UNMET } from './operation.js';
 
-/** As a draft's stamp: the write draws it under the shard's lock, so that no purge can pass between stamp and entry. */
-export const UNSTAMPED = -1;
+export const putAlways: Locked<number> = (shard, store, operation) =>
+  put(shard, store, operation, shard.table.find(operation.key));
 
-/** Other writers can take the pages that were found for a write. So many times in a row means that there are none. */
-const MAX_TRIES = 10_000;
+export const putIfAbsent: Locked<number> = (shard, store, operation) => {
+  const entry = shard.table.find(operation.key);
+  return shard.isLive(entry) ? UNMET : put(shard, store, operation, entry);
+};
+
+/** As `putIfAbsent`, if that evicts nothing. So the policy has nothing to judge. */
+export const putInSpareRoom: Locked<number> = (shard, store, operation) => {
+  const entry = shard.table.find(operation.key);
+  if (shard.isLive(entry) || store.budget.isPassed(shard, operation.draft.cost)) return UNMET;
+  if (store.hasSketch) store.allocators[shard.id]!.growSketch();
+  operation.ring = shard.main.id;
+  return put(shard, store, operation, entry);
+};
+
+/** Removes whatever the key has. Returns whether that was a live entry. */
+export const removeEntry: Locked<boolean> = (shard, _store, { key }) => {
+  dropLease(shard, key);
+  const entry = shard.table.find(key);
+  const isLive = shard.isLive(entry);
+  if (entry !== 0) shard.removeAs(entry, RemoveReason.Deleted);
+  shard.totals[isLive ? DELETE_HITS : DELETE_MISSES]!++;
+  return isLive;
+};
+
+/** Ends a write as refused, without a try. */
+export const putNothing: Locked<number> = (shard, store, operation) =>
+  refuse(shard, store, operation, shard.table.find(operation.key));
 
 /** Stores the measured draft. `entry` is what the key has now, live or not, or 0. */
 export function put(shard: Shard, store: Store, operation: Operation, entry: number): number {
   const { key, draft } = operation;
-  const old = entry === 0 || shard.isLive(entry) ? entry : removeStale(shard, entry);
+  const old = shard.isLive(entry) ? entry : 0;
+  if (old !== entry) shard.removeAs(entry, RemoveReason.Replaced);
   if (draft.extras !== 0) completeExtras(shard, store, operation, old);
   if (draft.cost > store.budget.max || draft.cost === Infinity) return refuse(shard, store, operation, old);
   const { words } = shard.arena;
-  if (old !== 0 && draft.fits(words, old) && (draft.extras === 0 || isNoDearer(shard, operation, old))) {
+  if (old !== 0 && draft.fits(words, old) && (draft.extras === 0 || mayOverwrite(shard, operation, old))) {
     dropLease(shard, key);
     count(shard, UPDATED, draft.cost);
     shard.overwrite(old, draft);
@@ -57,14 +83,6 @@ export function putAfter(shard: Shard, { key, draft }: Operation, entry: number)
   return STORED;
 }
 
-/** Stores the draft of a key that has no live entry, if that evicts nothing. So the policy has nothing to judge. */
-export function putInSpareRoom(shard: Shard, store: Store, operation: Operation, entry: number): number {
-  if (store.budget.isPassed(shard, operation.draft.cost)) return UNMET;
-  if (store.hasSketch) store.allocators[shard.id]!.growSketch();
-  operation.ring = shard.main.id;
-  return put(shard, store, operation, entry);
-}
-
 /** Stores the draft as the internal record of its key, which has none. */
 export function putRecord(shard: Shard, store: Store, operation: Operation): number {
   const { key, draft } = operation;
@@ -82,33 +100,6 @@ export function putRecord(shard: Shard, store: Store, operation: Operation): num
   key.toggleInternal();
   allocator.compactAfterGrowth(internal, pages);
   return STORED;
-}
-
-/** For a write that has ended with NEEDS_PAGES: finds them without its lock, and calls `attempt` to try again. */
-export function retrying(
-  store: Store,
-  shard: Shard,
-  operation: Operation,
-  now: number,
-  attempt: () => number,
-  mayEvict = true,
-): number {
-  const { arena } = shard;
-  const siblings = store.siblingsOf(shard);
-  for (let tries = 0; tries < MAX_TRIES; tries++) {
-    const shortage = operation.shortage!;
-    if (!collectGarbage(siblings, shard, shortage, now)) {
-      const isFull = arena.pageCount === arena.limit && (store.settings.capped || store.budget.limited);
-      if (!isFull) return NO_MEMORY;
-      if (!mayEvict) return UNMET;
-      // If its own shard had too little the last time, the others must give.
-      const wanted = operation.evictsHere ? { ...shortage, isSmall: false } : shortage;
-      operation.evictsHere = !evictElsewhere(siblings, shard, wanted, now);
-    }
-    const outcome = attempt();
-    if (outcome !== NEEDS_PAGES) return outcome;
-  }
-  return NO_MEMORY;
 }
 
 function insert(shard: Shard, store: Store, operation: Operation, old: number): number {
@@ -160,18 +151,13 @@ function reservePages(
   return false;
 }
 
-function removeStale(shard: Shard, entry: number): 0 {
-  shard.remove(entry, shard.fate(entry) || RemoveReason.Replaced);
-  return 0;
-}
-
 function completeExtras(shard: Shard, store: Store, { draft }: Operation, old: number): void {
   if ((draft.extras & HAS_TAGS) !== 0 && draft.stamp === UNSTAMPED) draft.stamp = store.invalidations.lastStamp();
   if ((draft.extras & HAS_REQUESTS) !== 0) draft.requests = old === 0 ? 0 : requestsOf(shard.arena.words, old);
 }
 
-/** A higher cost may call for evictions, and an absence is not counted as an entry is. */
-const isNoDearer = (shard: Shard, { draft }: Operation, old: number): boolean =>
+/** Two drafts cannot be written in place: a higher cost may call for evictions, and a negative entry is counted apart. */
+const mayOverwrite = (shard: Shard, { draft }: Operation, old: number): boolean =>
   (draft.flags & ABSENT) === 0 && draft.cost <= costOf(shard.arena.words, old);
 
 function count({ totals }: Shard, field: number, cost: number): void {
@@ -180,9 +166,11 @@ function count({ totals }: Shard, field: number, cost: number): void {
 }
 
 /** The caller has said that the key has another value now, so the old one goes although the new one is refused. */
-function refuse(shard: Shard, store: Store, { key, draft }: Operation, old: number): number {
-  dropLease(shard, key);
-  if (old !== 0) shard.remove(old, RemoveReason.Replaced);
+function refuse(shard: Shard, store: Store, { key, draft, throwsIfRefused }: Operation, old: number): number {
+  if (!throwsIfRefused) {
+    dropLease(shard, key);
+    if (old !== 0) shard.removeAs(old, RemoveReason.Replaced);
+  }
   if ((draft.flags & ABSENT) !== 0) return REFUSED;
   shard.totals[REJECTED]!++;
   if ((store.reasons & (1 << REFUSAL)) !== 0) {

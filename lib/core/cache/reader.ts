@@ -1,23 +1,29 @@
-/** The one read path, from the engine to the shard: the clock, the statistics and the policy's share in a read. */
-import { checkKey, isBytes, wrongType } from '../arguments.js';
-import { ABSENT, LAPSED, requestsOf } from '../shard/entry.js';
+/** Reads of one key: the clock, the statistics and the policy's share in them. shard/read.ts gets the bytes. */
+import { isBytes, wrongType } from '../arguments.js';
+import * as layout from '../shard/entry.js';
+import { ABSENT, isExpired, LAPSED } from '../shard/entry.js';
 import { Key } from '../shard/key.js';
-import { readPlain, UNUSUAL } from '../shard/plain.js';
-import { MISS, NEEDS_LOCK, NO_COPY, NO_LIMIT, readLocked, readOptimistically } from '../shard/read.js';
-import { RemoveReason } from '../shard/reason.js';
-import type { Shard } from '../shard/shard.js';
-import { MAX_SLAB_VALUE, type Slab } from '../shard/slab.js';
+import { WRITING } from '../shard/lock.js';
+import { MISS, NEEDS_LOCK, NO_COPY, NO_LIMIT, readEntry, readOptimistically, TORN } from '../shard/read.js';
+import { READING, type Shard } from '../shard/shard.js';
+import { copyValue, MAX_SLAB_VALUE } from '../shard/slab.js';
+import { tagsOf } from '../tags/tag-list.js';
 import { HITS, MISSES } from '../threads/registry.js';
-import { type Engine, threadOperation } from './engine.js';
-import type { Operation } from './operation.js';
+import type { Engine } from './engine.js';
+import { type Locked, lockKey, type Operation } from './operation.js';
 import type { Store } from './store.js';
 
 // The flags of a read.
 export const UNSEEN = 0;
-/** It counts as a hit or a miss, and the policy hears of it. */
+/** It counts as a hit or a miss, and the policy is told of it. */
 export const COUNTED = 1;
 /** An expired entry is found too. */
 const EVEN_EXPIRED = 2;
+
+/** A read takes the lock after this many tries without it. One that was torn, and has copied in vain, counts as many. */
+const TRIES = 64;
+const TRIES_WHEN_TORN = 24;
+const MAX_REQUESTS = 2 ** 32 - 1;
 
 /** A value with what is known of its lifetime. */
 export interface EntryInfo<V = Buffer> {
@@ -28,183 +34,193 @@ export interface EntryInfo<V = Buffer> {
   expiresAt: number;
 }
 
-/**
- * Reads the key that `locate` has just put in the engine's operation, and copies a value of up to `limit` bytes.
- * Returns the value's length or MISS. The operation's `found` has LAPSED exactly if the entry is expired.
- */
-export function read(
-  engine: Engine,
-  shard: Shard,
-  key: string,
-  how: number,
-  limit: number,
-  target?: Uint8Array,
-): number {
-  const { store, operation } = engine;
-  const { found, uses } = operation;
-  const { hash } = operation.key;
-  const isWatched = (how & COUNTED) !== 0 && store.hasSketch;
-  const place = isWatched ? store.allocators[shard.id]!.policy.expectRead(hash) : 0;
-  found.target = target;
-  let length = store.settings.statsEnabled
-    ? NEEDS_LOCK
-    : readOptimistically(shard, operation.key, store.slab, limit, found);
-  if (length === NEEDS_LOCK) {
-    length = readSlowly(engine, key, how, limit, target, engine.now());
-  } else if (length !== MISS && (found.meta & (LAPSED | ABSENT)) !== 0) {
-    if ((found.meta & ABSENT) !== 0 || (how & EVEN_EXPIRED) === 0) length = MISS;
-  } else if (length !== MISS && found.deadline !== Infinity) {
-    // The clock comes last. Reading it waits for all loads from memory, which have overlapped by now.
-    const now = engine.now();
-    if (operation.uses !== uses || found.deadline <= now) length = readSlowly(engine, key, how, limit, target, now);
-    else found.now = now;
-  }
-  if ((how & COUNTED) !== 0) countRead(store, shard, place, hash, length !== MISS && (found.meta & LAPSED) === 0);
-  if (length === MISS) found.large = undefined;
-  return length;
+/** What `inspect` tells of an entry. */
+export interface EntryDetails {
+  /** The value's length. */
+  bytes: number;
+  /** The first moment at which it is expired, by the cache's clock; Infinity if there is none. */
+  expiresAt: number;
+  cost: number;
+  tags: string[];
 }
 
-/** The way out of every difficulty: writers that do not pause, old views, expiry, a user's clock that called the cache. */
-function readSlowly(
-  engine: Engine,
-  key: string,
-  how: number,
-  limit: number,
-  target: Uint8Array | undefined,
-  now: number,
-): number {
-  for (;;) {
-    const shard = engine.locate(key);
-    const { store, operation } = engine;
-    const { found } = operation;
-    found.target = target;
-    found.now = now;
-    found.newlyExpired = false;
-    const length = shard.inspect(now, () =>
-      readLocked(shard, operation.key, store.slab, limit, found, (how & COUNTED) !== 0),
-    );
-    if (found.newlyExpired) {
-      shard.write(now, () => {
-        const entry = shard.table.find(operation.key);
-        if (entry !== 0 && shard.fate(entry) === RemoveReason.Expired) shard.lapse(entry);
-      });
+export const beginRead = (engine: Engine, key: string): Operation => engine.begin(key, engine.nowForRead());
+
+/**
+ * Reads the key of an operation that has just begun, and copies a value of up to `limit` bytes. Returns the value's
+ * length or MISS. After a hit, `operation.found` describes the entry, and has LAPSED exactly if that is expired.
+ */
+export function read(engine: Engine, operation: Operation, key: string, how: number, limit: number): number {
+  const { store } = engine;
+  const { found } = operation;
+  const { hash } = operation.key;
+  const shard = store.shardOf(hash);
+  const isCounted = (how & COUNTED) !== 0;
+  const place = isCounted ? expectRead(store, shard, hash) : 0;
+  // The count of requests lies in the entry, so it takes the lock.
+  const countsRequest = isCounted && store.settings.statsEnabled;
+  let length = countsRequest ? NEEDS_LOCK : readOptimistically(shard, operation.key, store.slab, limit, found);
+  if (length < MISS || (length !== MISS && hasJustExpired(operation))) {
+    length = readSlowly(engine, operation, key, limit, countsRequest);
+  }
+  const isHit = length !== MISS && (found.meta & (LAPSED | ABSENT)) === 0;
+  if (isCounted) countRead(store, shard, place, hash, isHit);
+  if (isHit || (length !== MISS && (how & EVEN_EXPIRED) !== 0 && (found.meta & ABSENT) === 0)) return length;
+  found.large = undefined;
+  return MISS;
+}
+
+/** Whether the entry that a read has found is expired, and not yet marked as LAPSED. */
+function hasJustExpired(operation: Operation): boolean {
+  const { meta, deadline } = operation.found;
+  if (deadline === Infinity || (meta & LAPSED) !== 0) return false;
+  // The system's clock comes last. Reading it waits for all loads from memory, which have overlapped by now.
+  if (Number.isNaN(operation.now)) operation.now = Date.now();
+  return isExpired(meta, deadline, operation.now);
+}
+
+/** The slow path of every read: for a write that came in between, views that are out of date, and expiry. */
+function readSlowly(engine: Engine, operation: Operation, key: string, limit: number, countsRequest: boolean): number {
+  const { found } = operation;
+  const readLocked: Locked<number> = (shard, { slab }) => {
+    const entry = shard.table.find(operation.key);
+    if (countsRequest && shard.isLive(entry)) countRequest(shard, entry);
+    return readEntry(shard, entry, slab, limit, found, true);
+  };
+  const lapseAndRead: Locked<number> = (shard, store) => {
+    shard.lapseIfExpired(shard.table.find(operation.key));
+    return readLocked(shard, store, operation);
+  };
+  const attempt = (store: Store): number => {
+    let length = countsRequest ? NEEDS_LOCK : TORN;
+    for (let left = TRIES; left > 0 && length < MISS && length !== NEEDS_LOCK; ) {
+      length = readOptimistically(store.shardOf(operation.key.hash), operation.key, store.slab, limit, found);
+      left -= length === TORN ? TRIES_WHEN_TORN : 1;
     }
-    const isHidden = (found.meta & ((how & EVEN_EXPIRED) === 0 ? LAPSED | ABSENT : ABSENT)) !== 0;
-    if (!store.hasNews) return isHidden ? MISS : length;
+    if (length < MISS) length = lockKey(store, operation, READING, readLocked);
+    if (length !== MISS && hasJustExpired(operation)) length = lockKey(store, operation, WRITING, lapseAndRead);
     // The callbacks and the logger may use the slab and the operation, so the read is made again after them.
-    engine.finish();
+    return store.hasNews ? TORN : length;
+  };
+  for (;;) {
+    // The time comes first here. An entry that is expired by it was expired when it was read.
+    engine.begin(key, engine.now(), operation);
+    const length = engine.run(attempt);
+    if (length !== TORN) return length;
   }
 }
+
+function countRequest({ arena: { words } }: Shard, entry: number): void {
+  if (!layout.hasExtra(words, entry, layout.HAS_REQUESTS)) return;
+  words[layout.extraAt(words, entry, layout.HAS_REQUESTS)] = Math.min(
+    layout.requestsOf(words, entry) + 1,
+    MAX_REQUESTS,
+  );
+}
+
+/** Tells the policy that a read begins. Returns the key's place in the sketch, or 0. */
+export const expectRead = (store: Store, shard: Shard, hash: number): number =>
+  store.hasSketch ? store.allocators[shard.id]!.policy.expectRead(hash) : 0;
 
 export function countRead(store: Store, shard: Shard, place: number, hash: number, hit: boolean): void {
   store.threads.counters[hit ? HITS : MISSES]!++;
   if (place !== 0) store.allocators[shard.id]!.policy.recordRead(place, hash, hit);
 }
 
-/** Hands over the value that a read has copied, and keeps no reference to it. */
-export function takeValue(slab: Slab, { found }: Operation, length: number): Buffer {
-  if (length <= MAX_SLAB_VALUE) return slab.take(length);
-  const value = found.large!;
-  found.large = undefined;
-  return value;
+/** As `read` for the whole value, which it hands over. */
+export function readValue(engine: Engine, operation: Operation, key: string, how: number): Buffer | undefined {
+  const length = read(engine, operation, key, how, NO_LIMIT);
+  if (length === MISS) return undefined;
+  return length <= MAX_SLAB_VALUE ? engine.store.slab.take(length) : operation.found.takeLarge();
 }
 
-export function get(engine: Engine, key: string): Buffer | undefined {
-  const shard = engine.locate(key);
-  const { store } = engine;
-  const length = readUsually(engine, store, shard, key);
-  return length === MISS ? undefined : takeValue(store.slab, threadOperation, length);
-}
+export const get = (engine: Engine, key: string): Buffer | undefined =>
+  readValue(engine, beginRead(engine, key), key, COUNTED);
 
-/** As `read` for a counted read of any value, by the short way where that will do. */
-function readUsually(engine: Engine, store: Store, shard: Shard, key: string): number {
-  const { found, uses } = threadOperation;
-  const { hash } = threadOperation.key;
-  const place = store.hasSketch ? store.allocators[shard.id]!.policy.expectRead(hash) : 0;
-  const length = readPlain(shard, threadOperation.key, store.slab, found);
-  if (length === UNUSUAL) return read(engine, shard, key, COUNTED, NO_LIMIT);
-  if (length !== MISS && found.deadline !== Infinity) {
-    const now = engine.now();
-    if (threadOperation.uses !== uses || found.deadline <= now)
-      return read(engine, engine.locate(key), key, COUNTED, NO_LIMIT);
-  }
-  countRead(store, shard, place, hash, length !== MISS);
-  return length;
-}
+export const peek = (engine: Engine, key: string): Buffer | undefined =>
+  readValue(engine, beginRead(engine, key), key, UNSEEN);
 
-/** As get, but neither the statistics nor the policy hear of it. */
-export function peek(engine: Engine, key: string): Buffer | undefined {
-  const length = read(engine, engine.locate(key), key, UNSEEN, NO_LIMIT);
-  return length === MISS ? undefined : takeValue(engine.store.slab, engine.operation, length);
-}
+export const has = (engine: Engine, key: string): boolean =>
+  read(engine, beginRead(engine, key), key, UNSEEN, NO_COPY) !== MISS;
 
 export function getString(engine: Engine, key: string): string | undefined {
-  const shard = engine.locate(key);
-  const length = readUsually(engine, engine.store, shard, key);
+  const operation = beginRead(engine, key);
+  const length = read(engine, operation, key, COUNTED, NO_LIMIT);
   if (length === MISS) return undefined;
-  const { slab } = engine.store;
-  return length <= MAX_SLAB_VALUE ? slab.text(length) : takeValue(slab, engine.operation, length).toString();
+  return length <= MAX_SLAB_VALUE ? engine.store.slab.text(length) : operation.found.takeLarge().toString();
 }
 
 export function getInto(engine: Engine, key: string, target: Uint8Array): number {
   if (!isBytes(target)) throw wrongType('target', 'a Uint8Array', target);
-  const length = read(engine, engine.locate(key), key, COUNTED, Math.min(target.length, NO_LIMIT), target);
-  engine.operation.found.target = undefined;
-  if (length > 0 && length <= MAX_SLAB_VALUE && length <= target.length) target.set(engine.store.slab.view(length));
+  const length = read(engine, beginRead(engine, key), key, COUNTED, Math.min(target.length, MAX_SLAB_VALUE));
+  if (length <= 0 || length > target.length) return length;
+  if (length > MAX_SLAB_VALUE) return getLargeInto(engine, key, target);
+  engine.store.slab.copyOut(length, target);
   return length;
 }
 
-export function getWithInfo(engine: Engine, key: string): EntryInfo | undefined {
-  const length = read(engine, engine.locate(key), key, COUNTED | EVEN_EXPIRED, NO_LIMIT);
-  if (length === MISS) return undefined;
-  const { store, operation } = engine;
-  const { meta, deadline } = operation.found;
-  return { value: takeValue(store.slab, operation, length), expired: (meta & LAPSED) !== 0, expiresAt: deadline };
+/** A large value goes straight to the target. That takes the lock, since the target must never see a torn one. */
+function getLargeInto(engine: Engine, key: string, target: Uint8Array): number {
+  return engine.inspect(key, engine.now(), (shard, _store, operation) => {
+    const entry = shard.table.find(operation.key);
+    if (!shard.isLive(entry)) return MISS;
+    const length = layout.valueLength(shard.arena.words, entry);
+    if (length <= target.length) copyValue(shard.arena, entry, target, 0, length);
+    return length;
+  });
 }
 
-export const has = (engine: Engine, key: string): boolean =>
-  read(engine, engine.locate(key), key, UNSEEN, NO_COPY) !== MISS;
+export function getWithInfo(engine: Engine, key: string): EntryInfo | undefined {
+  const operation = beginRead(engine, key);
+  const value = readValue(engine, operation, key, COUNTED | EVEN_EXPIRED);
+  const { meta, deadline } = operation.found;
+  return value && { value, expired: (meta & LAPSED) !== 0, expiresAt: deadline };
+}
 
 export function timeLeft(engine: Engine, key: string): number | undefined {
-  if (!has(engine, key)) return undefined;
-  const { deadline, now } = engine.operation.found;
-  return deadline === Infinity ? Infinity : deadline - now;
+  const operation = beginRead(engine, key);
+  if (read(engine, operation, key, UNSEEN, NO_COPY) === MISS) return undefined;
+  const { deadline } = operation.found;
+  return deadline === Infinity ? Infinity : deadline - operation.now;
 }
 
-export function requestCount(engine: Engine, key: string): number {
-  checkKey(key);
-  const now = engine.now();
-  const count = engine.locate(key).inspect(now, (shard) => {
-    const entry = shard.table.find(engine.operation.key);
-    return shard.isLive(entry) ? requestsOf(shard.arena.words, entry) : 0;
+export const requestCount = (engine: Engine, key: string): number =>
+  engine.inspect(key, engine.now(), (shard, _store, operation) => {
+    const entry = shard.table.find(operation.key);
+    return shard.isLive(entry) ? layout.requestsOf(shard.arena.words, entry) : 0;
   });
-  engine.finish();
-  return count;
-}
+
+export const inspect = (engine: Engine, key: string): EntryDetails | undefined =>
+  engine.inspect(key, engine.now(), (shard, _store, operation) => {
+    const { arena } = shard;
+    const entry = shard.table.find(operation.key);
+    if (!shard.isLive(entry)) return undefined;
+    return {
+      bytes: layout.valueLength(arena.words, entry),
+      expiresAt: layout.deadlineOf(arena.words, entry),
+      cost: layout.costOf(arena.words, entry),
+      tags: tagsOf(arena, entry),
+    };
+  });
 
 /** Reads the keys `prefix + key` without flattening those strings, which would add a quarter to the time of a hit. */
 export class PrefixedReader {
   /** What it was given, padded with "\0" to whole words. */
   readonly prefix: string;
-  private readonly engine: Engine;
-  private readonly encoded = new Key();
+  readonly #engine: Engine;
+  readonly #encoded = new Key();
 
   constructor(engine: Engine, prefix: string) {
-    this.engine = engine;
+    this.#engine = engine;
     this.prefix = prefix.padEnd(Math.ceil(prefix.length / 4) * 4, '\0');
-    this.encoded.encode(this.prefix, engine.store.seed);
+    this.#encoded.encode(this.prefix, engine.store.seed);
   }
 
   get(key: string): Buffer | undefined {
-    const { engine, encoded } = this;
     if (typeof key !== 'string') throw wrongType('key', 'a string', key);
-    const { store, operation } = engine;
+    const engine = this.#engine;
     const whole = this.prefix + key;
-    operation.begin();
-    const isEncoded =
-      !engine.hasCustomHasher && encoded.isShortPrefix && operation.key.encodeAfter(encoded, key, store.seed);
-    const shard = isEncoded ? store.shardOf(operation.key.hash) : engine.locate(whole);
-    const length = readUsually(engine, store, shard, whole);
-    return length === MISS ? undefined : takeValue(store.slab, operation, length);
+    const now = engine.nowForRead();
+    return readValue(engine, engine.beginAfter(this.#encoded, key, now) ?? engine.begin(whole, now), whole, COUNTED);
   }
 }

@@ -1,28 +1,38 @@
-/** The writes that depend on the value which the key has: `append`, `increment` and `getAndDelete`. */
-import { checkValue, toBuffer, type Value, wrongType } from '../arguments.js';
+/** The writes that depend on the entry which the key has. */
+import { checkAmount, checkKey, checkValue, toBuffer, type Value, wrongType } from '../arguments.js';
 import { BigCacheError } from '../errors.js';
 import type { Draft } from '../shard/draft.js';
 import * as layout from '../shard/entry.js';
 import type { Shard } from '../shard/shard.js';
 import { EXPIRING } from '../threads/control.js';
 import { HITS, MISSES } from '../threads/registry.js';
-import type { Engine, Locked } from './engine.js';
-import type { Operation } from './operation.js';
+import type { Engine } from './engine.js';
+import {
+  deadlineAfter,
+  type Locked,
+  NOT_AN_INTEGER,
+  noteDeadline,
+  type Operation,
+  REFUSED,
+  STORED,
+  TOO_BIG,
+  UNMET,
+} from './operation.js';
 import type { WriteOptions } from './options.js';
-import { NOT_AN_INTEGER, put, putAfter, STORED, TOO_BIG, UNMET } from './put.js';
+import { put, putAfter, removeEntry } from './put.js';
 import { peek } from './reader.js';
 import type { Store } from './store.js';
-import { holds, removeEntry, write } from './writer.js';
+import { write } from './writer.js';
 
 /** From this length on, a value that is appended to gets room to grow by the factor, so that few appends copy it. */
 const GROWING_BYTES = 512;
 const GROWTH = 1.25;
 
-/** As Redis writes and reads them. */
+/** An integer in the one form that Redis writes and accepts. */
 const INTEGER = /^(?:0|-?[1-9]\d*)$/;
 const MAX_INTEGER_LENGTH = String(Number.MIN_SAFE_INTEGER).length;
 
-/** Has the draft keep an entry's deadline, or with `renews` only one that was the entry's own. */
+/** Gives the draft an entry's deadline. A write that `renews` lifeWindow keeps only a deadline from the entry's own ttl. */
 function keepDeadline({ arena }: Shard, draft: Draft, entry: number, renews: boolean): void {
   const own = arena.words[entry + layout.META]! & layout.OWN_DEADLINE;
   if (own === 0 && renews) return;
@@ -34,6 +44,28 @@ function keepDeadline({ arena }: Shard, draft: Draft, entry: number, renews: boo
 function putChanged(shard: Shard, store: Store, operation: Operation, entry: number): number {
   const size = operation.draft.measure(operation.key, store.plainKeyWords);
   return size > store.settings.maxEntryWords ? TOO_BIG : put(shard, store, operation, entry);
+}
+
+/** Whether a live entry has these bytes. */
+function holds(shard: Shard, store: Store, entry: number, expected: Uint8Array): boolean {
+  const hasLength = shard.isLive(entry) && layout.valueLength(shard.arena.words, entry) === expected.length;
+  return hasLength && store.slab.takeValueOf(shard.arena, entry).equals(expected);
+}
+
+export function compareAndSet(
+  engine: Engine,
+  key: string,
+  expected: Value,
+  value: Value,
+  options: WriteOptions | undefined,
+): boolean {
+  checkValue(expected, 'expected');
+  const bytes = toBuffer(expected);
+  const putIfEqual: Locked<number> = (shard, store, operation) => {
+    const entry = shard.table.find(operation.key);
+    return holds(shard, store, entry, bytes) ? put(shard, store, operation, entry) : UNMET;
+  };
+  return write(engine, key, value, options, putIfEqual) === STORED;
 }
 
 const putAppended: Locked<number> = (shard, store, operation) => {
@@ -86,6 +118,8 @@ export function increment(engine: Engine, key: string, by: number, options: Writ
     const { arena } = shard;
     const { draft } = operation;
     const entry = shard.table.find(operation.key);
+    operation.throwsIfRefused = true;
+    // Adding 0 turns -0 into 0.
     sum = by + 0;
     if (!shard.isLive(entry)) return put(shard, store, operation, entry);
     const length = layout.valueLength(arena.words, entry);
@@ -99,11 +133,34 @@ export function increment(engine: Engine, key: string, by: number, options: Writ
     keepDeadline(shard, draft, entry, false);
     return putChanged(shard, store, operation, entry);
   };
-  if (write(engine, key, String(by), options, putSum) !== NOT_AN_INTEGER) return sum;
+  const outcome = write(engine, key, String(by), options, putSum);
+  if (outcome === STORED) return sum;
+  const name = JSON.stringify(key.slice(0, 200));
+  if (outcome === REFUSED) {
+    throw new BigCacheError(
+      'ERR_ENTRY_TOO_BIG',
+      `the counter ${name} was refused, so nothing was counted: it takes too much of maxCost or of the cap; ` +
+        'give it a lower cost, or the cache more room',
+    );
+  }
   throw new BigCacheError(
     'ERR_NOT_AN_INTEGER',
-    `the value of ${JSON.stringify(key.slice(0, 200))} is no decimal integer, or adding ${by} to it gives no safe integer`,
+    `the value of ${name} is no decimal integer, or adding ${by} to it gives no safe integer`,
   );
+}
+
+export function expire(engine: Engine, key: string, ttl: number): boolean {
+  checkKey(key);
+  checkAmount('ttl', ttl);
+  const now = engine.now();
+  const deadline = deadlineAfter(ttl, now);
+  noteDeadline(engine.store, deadline);
+  return engine.change(key, now, (shard, _store, operation) => {
+    const entry = shard.table.find(operation.key);
+    const isLive = shard.isLive(entry);
+    if (isLive) shard.setDeadline(entry, deadline);
+    return isLive;
+  });
 }
 
 const takeEntry: Locked<Buffer | undefined> = (shard, store, operation) => {

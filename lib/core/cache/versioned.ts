@@ -1,10 +1,10 @@
 /** Reads for a view that keeps decoded values. shard/versions.ts explains why a version can vouch for such a value. */
 import { HAS_TAGS } from '../shard/entry.js';
-import { MISS, NO_COPY, NO_LIMIT } from '../shard/read.js';
+import { NO_COPY } from '../shard/read.js';
 import { versionOf } from '../shard/versions.js';
 import { VERSIONED } from '../threads/control.js';
 import type { Engine } from './engine.js';
-import { COUNTED, countRead, read, takeValue, UNSEEN } from './reader.js';
+import { beginRead, COUNTED, countRead, expectRead, read, readValue, UNSEEN } from './reader.js';
 
 /** In place of a stamp: the entry has no tags. */
 export const UNTAGGED = -1;
@@ -22,17 +22,15 @@ export interface VersionedValue {
 
 /** As `get`, or as `peek` if it is not to be `counted`. From the first call on, all writers keep the versions. */
 export function getVersioned(engine: Engine, key: string, counted = true): VersionedValue | undefined {
-  const shard = engine.locate(key);
-  const { store, operation } = engine;
+  const operation = beginRead(engine, key);
+  const { control, invalidations } = engine.store;
   const { hash } = operation.key;
-  store.control.raise(VERSIONED);
-  const version = versionOf(store.control, hash);
-  const stamp = store.invalidations.lastStamp();
-  const length = read(engine, shard, key, counted ? COUNTED : UNSEEN, NO_LIMIT);
-  if (length === MISS) return undefined;
+  control.raise(VERSIONED);
+  const version = versionOf(control, hash);
+  const stamp = invalidations.lastStamp();
+  const value = readValue(engine, operation, key, counted ? COUNTED : UNSEEN);
   const { deadline, extras } = operation.found;
-  const value = takeValue(store.slab, operation, length);
-  return { value, deadline, hash, version, stamp: (extras & HAS_TAGS) === 0 ? UNTAGGED : stamp };
+  return value && { value, deadline, hash, version, stamp: (extras & HAS_TAGS) === 0 ? UNTAGGED : stamp };
 }
 
 /** Whether nothing but the passing of time can have changed a value since `getVersioned` gave it. */
@@ -47,9 +45,9 @@ export function countHit(engine: Engine, key: string, hash: number): void {
   const { store } = engine;
   if (store.settings.statsEnabled) {
     // The count of requests lies in the entry.
-    read(engine, engine.locate(key), key, COUNTED, NO_COPY);
+    read(engine, beginRead(engine, key), key, COUNTED, NO_COPY);
     return;
   }
   const shard = store.shardOf(hash);
-  countRead(store, shard, store.hasSketch ? store.allocators[shard.id]!.policy.expectRead(hash) : 0, hash, true);
+  countRead(store, shard, expectRead(store, shard, hash), hash, true);
 }

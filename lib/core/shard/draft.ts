@@ -153,6 +153,11 @@ export class Draft {
     return isAlike && layout.sizeOf(words, entry) === this.size;
   }
 
+  /** The META that it has in the place of an entry with this one, which keeps its ring and its standing with the policy. */
+  metaOver(old: number): number {
+    return this.meta | (old & (layout.RING | layout.POLICY_BIT)) | layout.REWRITTEN;
+  }
+
   /** Writes the whole entry. `bits` are added to its META. */
   write(arena: Arena, entry: number, key: Key, bits: number): void {
     const { words } = arena;
@@ -177,13 +182,6 @@ export class Draft {
     } else {
       writeBytes(arena, arena.advance(entry, this.valueOffset), this.bytes);
     }
-  }
-
-  /** The same for a plain entry that lies in one page, and whose value is on the stage. */
-  writePlainBody(words: Int32Array, entry: number, valueOffset: number): void {
-    words[entry + layout.BIRTH] = this.birth;
-    layout.setFloatAt(words, entry + layout.DEADLINE, this.deadline);
-    loopWords(stageWords, 0, words, entry + valueOffset, (this.length + 3) >> 2);
   }
 
   private setOtherValue(value: Uint8Array | string, length: number): void {

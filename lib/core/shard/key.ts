@@ -1,7 +1,19 @@
 import { xxh64 } from '../xxhash.js';
 import type { Arena } from './arena.js';
 import { loopWords, readWords } from './copy.js';
-import { INTERNAL, KEY_LENGTH, keyOffset, keyWords, META, shapeOf, WIDE } from './entry.js';
+import {
+  EXTENDED,
+  INTERNAL,
+  KEY_LENGTH,
+  keyOffset,
+  keyWords,
+  META,
+  PLAIN_KEY_LENGTH,
+  PLAIN_WORDS,
+  shapeOf,
+  UNLISTED,
+  WIDE,
+} from './entry.js';
 
 /** Up to this many code units, a loop in JavaScript encodes faster than a call into Node. */
 const SHORT_KEY = 48;
@@ -10,6 +22,9 @@ const SHORT_HASH = 96;
 const NOT_LATIN1 = /[\u0100-\uffff]/;
 /** Flipped in the hash of an internal key, so that a lease and its key's entry do not collide. The shard stays. */
 const INTERNAL_HASH_BIT = 1 << 31;
+
+/** These bits of META equal a key's shape only in a user's plain entry with a key of that shape. */
+const PLAIN_SHAPE = PLAIN_KEY_LENGTH | WIDE | UNLISTED | EXTENDED;
 
 /** The secret that makes a cache's hashes unpredictable. */
 export class Seed {
@@ -76,17 +91,29 @@ export class Key {
     if (text.length > SHORT_KEY || !this.packLatin1(text, 0, seed)) this.encodeUnusual(text, seed);
   }
 
-  /** As `encode(prefix + text)`, without making that string. False if the text is long or not Latin-1. */
+  /** As `encode(prefix + text)`, without making that string. False unless both are short and Latin-1, and the prefix fills its words. */
   encodeAfter(prefix: Key, text: string, seed: Seed): boolean {
+    if (prefix.shape > SHORT_KEY || prefix.shape !== prefix.length * 4) return false;
     if (text.length > SHORT_KEY || !this.packLatin1(text, prefix.length, seed)) return false;
     loopWords(prefix.words, 0, this.words, 0, prefix.length);
     this.hash = hashWords(this.words, 0, this.length, this.shape, seed);
     return true;
   }
 
-  /** Whether it can be the prefix for {@link encodeAfter}. */
-  get isShortPrefix(): boolean {
-    return this.shape <= SHORT_KEY && this.shape === this.length * 4;
+  /** Whether the entry with this META is a user's, is plain, and has this key. */
+  isInPlainEntry(words: Int32Array, entry: number, meta: number): boolean {
+    return (meta & PLAIN_SHAPE) === this.shape && this.isAt(words, (entry + PLAIN_WORDS) | 0);
+  }
+
+  /** Whether its words lie side by side from this address on. */
+  isAt(words: Int32Array, address: number): boolean {
+    const { words: own, length } = this;
+    let difference = 0;
+    let i = 0;
+    for (; ((i + 2) | 0) <= length; i = (i + 2) | 0) {
+      difference |= (words[(address + i) | 0]! ^ own[i]!) | (words[(address + i + 1) | 0]! ^ own[(i + 1) | 0]!);
+    }
+    return (i < length ? difference | (words[(address + i) | 0]! ^ own[i]!) : difference) === 0;
   }
 
   /** Turns a user's key into the internal key of the same text, or back. */

@@ -1,6 +1,6 @@
 import { type Control, VERSIONED } from '../threads/control.js';
+import { Accounting } from './accounting.js';
 import type { Arena } from './arena.js';
-import { type Audience, Books } from './books.js';
 import { copyChain, readBytes, writeBytes } from './copy.js';
 import type { Draft } from './draft.js';
 import * as layout from './entry.js';
@@ -16,7 +16,11 @@ import { Ring } from './ring.js';
 import { Table } from './table.js';
 import { raiseAllVersions, raiseVersion } from './versions.js';
 
-/** What fate() says of an entry that has no reason to leave. */
+/** In place of the time, for work that has not read the clock. No comparison with it holds, so nothing expires. */
+export const NO_TIME = Number.NaN;
+/** The way to take a lock that is not WRITING: optimistic readers go on meanwhile. */
+export const READING = 0;
+/** What removalCause() says of an entry that has no reason to leave. */
 export const ALIVE = 0;
 /** The free pages that writes leave to a shard, for entries that move. */
 export const SPARE_PAGES = 3;
@@ -25,18 +29,28 @@ const KEPT_PAGES = SPARE_PAGES + 2;
 /** An outbox borrows under an id of its own, since the shard of messages has all its other pages in the same arena. */
 const OUTBOX_BORROWERS = 1 << 16;
 
-/** The extras whose change the ring's counts, the sweep or an account must hear of. */
-const BOOKED_EXTRAS = layout.HAS_COST | layout.HAS_GRACE | layout.HAS_ACCOUNT;
+/** If one of these extras changes, so must the ring's counts, the page's descriptor or an account. */
+const COUNTED_EXTRAS = layout.HAS_COST | layout.HAS_GRACE | layout.HAS_ACCOUNT;
 
 /** All that a shard knows of the cache above it. These run under the shard's lock, so none may call a user's code. */
-export interface Host extends Audience {
+export interface Host {
   readonly control: Control;
   readonly threads: Threads;
   readonly seed: Seed;
+  /** The time from which births are counted. */
+  readonly epoch: number;
+  /** The removals that callbacks listen to: bit n for reason n. */
+  readonly reasons: number;
   /** Whether there is a cost budget. */
   readonly hasBudget: boolean;
   /** Whether an entry with tags has been invalidated since it was written. It is also asked without the lock. */
   isInvalid(arena: Arena, entry: number): boolean;
+  /** So many words are about to go to a shard's outbox. */
+  reporting(shard: number, words: number): void;
+  /** There was no memory for them. */
+  reportFailed(): void;
+  /** Adds to the figures of an account. */
+  book(account: number, items: number, bytes: number, evictions: number): void;
   recovered(shard: number, lost: number): void;
   /** Two keys had one hash. It is also called without the lock. */
   collided(): void;
@@ -71,9 +85,9 @@ export class Shard {
   readonly rings: readonly Ring[];
   readonly outbox: Outbox;
   private readonly host: Host;
-  readonly books: Books;
+  readonly accounting: Accounting;
   private readonly publishedCost: Float64Array;
-  private time = Number.NaN;
+  private time = NO_TIME;
   private layout = 0;
 
   constructor(id: number, { header, arena, overflow, publishedCost }: Place, host: Host) {
@@ -94,10 +108,10 @@ export class Shard {
     this.rings = [this.main, this.internal, this.window];
     const outboxPages = new FreePages(overflow, OUTBOX_BORROWERS + id, header, field.OUTBOX_FREE_CHAIN);
     this.outbox = new Outbox(new Ring(layout.OUTBOX_RING, outboxPages, header, this.totals));
-    this.books = new Books(id, arena, this.totals, this.outbox, host);
+    this.accounting = new Accounting(id, arena, this.totals, this.outbox, host);
   }
 
-  /** The time of the operation that holds the lock. NaN if it did not read the clock, and then nothing expires. */
+  /** The time of the operation that holds the lock. It may be NO_TIME. */
   get now(): number {
     return this.time;
   }
@@ -132,25 +146,30 @@ export class Shard {
 
   /** Runs `operation` with the lock held, at the time `now`. If it throws, the next holder repairs the shard. */
   write<A, B, R>(now: number, operation: (shard: Shard, a: A, b: B) => R, a?: A, b?: B): R {
-    return this.locked(WRITING, now, operation, a as A, b as B);
+    return this.locked(WRITING, now, operation, a, b);
   }
 
   /** The same, for an operation that only reads, or whose stores each stand alone. */
   inspect<A, B, R>(now: number, operation: (shard: Shard, a: A, b: B) => R, a?: A, b?: B): R {
-    return this.locked(0, now, operation, a as A, b as B);
+    return this.locked(READING, now, operation, a, b);
   }
 
   /** ALIVE, or the reason for which the entry is as good as gone. */
-  fate(entry: number): RemoveReason | typeof ALIVE {
+  removalCause(entry: number): RemoveReason | typeof ALIVE {
     const { words } = this.arena;
     if (this.isInvalid(entry)) return RemoveReason.Deleted;
     const isExpired = layout.isExpired(words[entry + META]!, layout.deadlineOf(words, entry), this.time);
     return isExpired ? RemoveReason.Expired : ALIVE;
   }
 
+  /** @deprecated Use `removalCause`. */
+  fate(entry: number): RemoveReason | typeof ALIVE {
+    return this.removalCause(entry);
+  }
+
   /** Whether a read would find what lies at this address, which may be 0. */
   isLive(entry: number): boolean {
-    return entry !== 0 && (this.arena.words[entry + META]! & layout.ABSENT) === 0 && this.fate(entry) === ALIVE;
+    return entry !== 0 && (this.arena.words[entry + META]! & layout.ABSENT) === 0 && this.removalCause(entry) === ALIVE;
   }
 
   isInvalid(entry: number): boolean {
@@ -176,18 +195,18 @@ export class Shard {
     ring.commit(entry, draft.size);
     this.table.insert(key.hash, entry);
     if ((draft.flags & layout.ABSENT) !== 0) this.header[field.ABSENCES]!++;
-    if ((draft.extras & layout.HAS_ACCOUNT) !== 0) this.books.enter(entry);
+    if ((draft.extras & layout.HAS_ACCOUNT) !== 0) this.accounting.enter(entry);
   }
 
   /** Puts a draft that fits() in an entry's place. */
   overwrite(entry: number, draft: Draft): void {
     const { words } = this.arena;
-    const meta = draft.meta | (words[entry + META]! & (layout.RING | layout.POLICY_BIT)) | layout.REWRITTEN;
+    const meta = draft.metaOver(words[entry + META]!);
     // The page's descriptor is one more cache miss, and it is right already unless the entry may fall due sooner.
-    const isUnusual = (draft.extras & BOOKED_EXTRAS) !== 0 || draft.deadline < layout.deadlineOf(words, entry);
+    const isUnusual = (draft.extras & COUNTED_EXTRAS) !== 0 || draft.deadline < layout.deadlineOf(words, entry);
     if (isUnusual) this.ringOf(entry).addCost(draft.cost - layout.costOf(words, entry));
     this.raiseVersionOf(entry);
-    this.books.retire(entry, RemoveReason.Replaced, this.time);
+    this.accounting.retire(entry, RemoveReason.Replaced, this.time);
     draft.writeBody(this.arena, entry);
     // The commit: the entry was DEAD while it was half written.
     Atomics.store(words, entry + META, meta);
@@ -203,7 +222,7 @@ export class Shard {
     const endField = layout.extraAt(words, entry, layout.HAS_CAPACITY) + layout.VALUE_END;
     const end = words[endField] || arena.advance(entry, layout.valueOffset(words, entry) + (length >> 2));
     this.raiseVersionOf(entry);
-    this.books.retire(entry, RemoveReason.Replaced, this.time);
+    this.accounting.retire(entry, RemoveReason.Replaced, this.time);
     writeBytes(arena, end, draft.bytes, length & 3);
     words[endField] = arena.advance(end, ((length & 3) + draft.length) >> 2);
     words[entry + layout.VALUE_LENGTH] = length + draft.length;
@@ -224,23 +243,29 @@ export class Shard {
     this.ringOf(entry).announce(entry);
   }
 
-  /** Marks an expired entry, so that it stays expired if the clock goes back. */
-  lapse(entry: number): void {
+  /** Marks an entry that is expired, so that it stays so if the clock goes back. The address may be 0. */
+  lapseIfExpired(entry: number): void {
+    if (entry === 0 || this.removalCause(entry) !== RemoveReason.Expired) return;
     this.raiseVersionOf(entry);
     this.arena.words[entry + META]! |= layout.LAPSED;
   }
 
   remove(entry: number, reason: RemoveReason): void {
     this.raiseVersionOf(entry);
-    this.books.retire(entry, reason, this.time);
+    this.accounting.retire(entry, reason, this.time);
     if ((this.arena.words[entry + META]! & layout.ABSENT) !== 0) this.header[field.ABSENCES]!--;
     this.table.remove(this.hashOf(entry), entry);
     this.ringOf(entry).drop(entry);
   }
 
+  /** Removes an entry for this reason, unless it is expired or invalidated, and so has a reason of its own. */
+  removeAs(entry: number, reason: RemoveReason): void {
+    this.remove(entry, this.removalCause(entry) || reason);
+  }
+
   /** Removes an entry to make room. */
   evict(entry: number): void {
-    this.remove(entry, this.fate(entry) || RemoveReason.NoSpace);
+    this.removeAs(entry, RemoveReason.NoSpace);
   }
 
   /**
@@ -307,20 +332,21 @@ export class Shard {
     }
   }
 
-  /** Follows a change in place that the sweep or an account must hear of. */
+  /** Follows a change in place that matters to the sweep or to an account. */
   private changed(entry: number): void {
     this.ringOf(entry).announce(entry);
-    this.books.enter(entry);
+    this.accounting.enter(entry);
   }
 
-  private locked<A, B, R>(mode: number, now: number, operation: (shard: Shard, a: A, b: B) => R, a: A, b: B): R {
+  /** As `write` for the mode WRITING, and as `inspect` for READING. */
+  locked<A, B, R>(mode: number, now: number, operation: (shard: Shard, a: A, b: B) => R, a?: A, b?: B): R {
     const { header, lock } = this;
     try {
       const damaged = lock.acquire(mode);
       this.time = now;
       if (damaged || !this.isViewed) this.refresh(damaged);
-      const result = operation(this, a, b);
-      if (this.free.count > KEPT_PAGES && mode !== 0) this.free.keep(KEPT_PAGES);
+      const result = operation(this, a as A, b as B);
+      if (this.free.count > KEPT_PAGES && mode === WRITING) this.free.keep(KEPT_PAGES);
       if (this.host.hasBudget && this.publishedCost[0] !== this.cost) this.publishedCost[0] = this.cost;
       lock.release();
       return result;

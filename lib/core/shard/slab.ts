@@ -48,9 +48,9 @@ export class Slab {
     return slice(this.buffer, start * 4, length);
   }
 
-  /** The same, until the next copy. */
-  view(length: number): Buffer {
-    return slice(this.buffer, this.used * 4, length);
+  /** Copies it on, to the start of `target`. */
+  copyOut(length: number, target: Uint8Array): void {
+    target.set(slice(this.buffer, this.used * 4, length));
   }
 
   text(length: number): string {
@@ -78,8 +78,12 @@ export class Slab {
   }
 }
 
+export function copyValue(arena: Arena, entry: number, target: Uint8Array, to: number, length: number): void {
+  readBytes(arena, arena.advance(entry, valueOffset(arena.words, entry)), target, to, length);
+}
+
 export function copyLargeValue(arena: Arena, entry: number, length: number): Buffer {
   const value = Buffer.allocUnsafeSlow(length);
-  readBytes(arena, arena.advance(entry, valueOffset(arena.words, entry)), value, 0, length);
+  copyValue(arena, entry, value, 0, length);
   return value;
 }

@@ -1,6 +1,6 @@
 import type { Arena } from './arena.js';
 import { equalsWords } from './copy.js';
-import { EXTENDED, keyOffset, META, PLAIN_WORDS, shapeOf } from './entry.js';
+import { keyOffset, META, shapeOf } from './entry.js';
 import { INDEX_CHAIN } from './header.js';
 import type { Key } from './key.js';
 import { type FreePages, PagedArray } from './pages.js';
@@ -187,11 +187,8 @@ export class Table {
     prefetchRest(words, entry);
     const meta = words[entry + META]!;
     if (shapeOf(meta) !== key.shape) return false;
-    const { length, words: wanted } = key;
-    if ((meta & EXTENDED) !== 0)
-      return equalsWords(arena, arena.advance(entry, keyOffset(words, entry)), wanted, length);
-    let difference = 0;
-    for (let i = 0; i < length; i++) difference |= words[(entry + PLAIN_WORDS + i) | 0]! ^ wanted[i]!;
-    return difference === 0;
+    const offset = keyOffset(words, entry);
+    if (arena.isInPage(entry, offset + key.length)) return key.isAt(words, entry + offset);
+    return equalsWords(arena, arena.advance(entry, offset), key.words, key.length);
   }
 }

@@ -3,41 +3,28 @@ import * as layout from './entry.js';
 import * as field from './header.js';
 import type { Outbox } from './outbox.js';
 import { RemoveReason } from './reason.js';
+import type { Host } from './shard.js';
 
 /** An age this close to 2^32 means that the clock went back. */
 const NEGATIVE_AGE = 2 ** 32 - 2 ** 28;
 
-/** Who hears of removals beyond the shard. These run under its lock. */
-export interface Audience {
-  /** The time from which births are counted. */
-  readonly epoch: number;
-  /** The removals that callbacks listen to: bit n for reason n. */
-  readonly reasons: number;
-  /** Hears that so many words are about to go to a shard's outbox. */
-  reporting(shard: number, words: number): void;
-  /** Hears that there was no memory for them. */
-  reportFailed(): void;
-  /** Adds to the figures of an account. */
-  book(account: number, items: number, bytes: number, evictions: number): void;
-}
-
 /** Counts and reports the entries that leave a shard, so that each one stored is held, removed or known to be lost. */
-export class Books {
+export class Accounting {
   private readonly shard: number;
   private readonly arena: Arena;
   private readonly totals: Float64Array;
   private readonly outbox: Outbox;
-  private readonly audience: Audience;
+  private readonly host: Host;
 
-  constructor(shard: number, arena: Arena, totals: Float64Array, outbox: Outbox, audience: Audience) {
+  constructor(shard: number, arena: Arena, totals: Float64Array, outbox: Outbox, host: Host) {
     this.shard = shard;
     this.arena = arena;
     this.totals = totals;
     this.outbox = outbox;
-    this.audience = audience;
+    this.host = host;
   }
 
-  /** Books a new value on its account, if it has one. */
+  /** Adds a new value to its account, if it has one. */
   enter(entry: number): void {
     this.book(entry, 1, 0);
   }
@@ -48,27 +35,27 @@ export class Books {
     // report and the count, the recovery takes the count from the report.
     const meta = Atomics.or(this.arena.words, entry + layout.META, layout.DEAD);
     if ((meta & layout.UNLISTED) !== 0) return;
-    if (this.isHeard(reason)) this.report(entry, reason);
+    if (this.isReported(reason)) this.report(entry, reason);
     else this.totals[field.REMOVED]!++;
     if (reason < RemoveReason.Deleted || (meta & layout.EXTENDED) !== 0) this.countDetails(entry, reason, now);
   }
 
-  isHeard(reason: RemoveReason): boolean {
-    return (this.audience.reasons & (1 << reason)) !== 0;
+  isReported(reason: RemoveReason): boolean {
+    return (this.host.reasons & (1 << reason)) !== 0;
   }
 
   /** Counts a plain entry that has been flagged DEAD to make room, where nobody listens. */
-  countUnheardEviction(entry: number, now: number): void {
+  countUnreportedEviction(entry: number, now: number): void {
     this.totals[field.REMOVED]!++;
     this.countEviction(entry, 1, now);
   }
 
   private report(entry: number, reason: RemoveReason): void {
-    const { arena, totals, audience } = this;
-    audience.reporting(this.shard, layout.sizeOf(arena.words, entry));
-    const isReported = this.outbox.addRemoval(arena, entry, reason, totals[field.REMOVED]! + 1);
-    totals[isReported ? field.REMOVED : field.LOST]!++;
-    if (!isReported) audience.reportFailed();
+    const { arena, totals, host } = this;
+    host.reporting(this.shard, layout.sizeOf(arena.words, entry));
+    const isAdded = this.outbox.addRemoval(arena, entry, reason, totals[field.REMOVED]! + 1);
+    totals[isAdded ? field.REMOVED : field.LOST]!++;
+    if (!isAdded) host.reportFailed();
   }
 
   private countDetails(entry: number, reason: RemoveReason, now: number): void {
@@ -82,7 +69,7 @@ export class Books {
     const { words } = this.arena;
     totals[field.EVICTED]!++;
     totals[field.COST_EVICTED]! += cost;
-    const elapsed = (now - this.audience.epoch - words[entry + layout.BIRTH]!) >>> 0;
+    const elapsed = (now - this.host.epoch - words[entry + layout.BIRTH]!) >>> 0;
     const age = elapsed < NEGATIVE_AGE ? elapsed : 0;
     const bucket = age <= 1 ? 0 : (33 - Math.clz32(age - 1)) >> 1;
     totals[field.LIFETIMES + Math.min(bucket, field.LIFETIME_BUCKETS - 1)]!++;
@@ -94,6 +81,6 @@ export class Books {
     const account = layout.extraWord(words, entry, layout.HAS_ACCOUNT);
     if (account === 0 || (words[entry + layout.META]! & layout.UNLISTED) !== 0) return;
     const bytes = (words[entry + layout.META]! & layout.KEY_LENGTH) + layout.valueLength(words, entry);
-    this.audience.book(account, items, items * bytes, evictions);
+    this.host.book(account, items, items * bytes, evictions);
   }
 }
