@@ -9,5 +9,5 @@ export { BigCacheError, type ErrorCode } from './core/errors.js';
 export type { BatchLoader, LoadContext, Loader, LoadOptions } from './core/load/request.js';
 export type { Logger } from './core/log.js';
 export { RemoveReason } from './core/shard/reason.js';
+export type { TypedCache } from './core/typed-cache.js';
 export { type Codec, jsonCodec, v8Codec } from './core/view/codec.js';
-export type { TypedCache } from './core/view/typed-cache.js';

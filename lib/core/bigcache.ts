@@ -28,8 +28,9 @@ import type { BatchLoader, Loader, LoadOptions } from './load/request.js';
 import { pathOf, unlinkFile } from './memory/file.js';
 import { reasonsOf } from './removal/callbacks.js';
 import { EXPIRING } from './threads/control.js';
+import { TypedCache } from './typed-cache.js';
 import type { Codec } from './view/codec.js';
-import { TypedCache } from './view/typed-cache.js';
+import type { ViewOptions } from './view/options.js';
 
 /** @internal The engine behind an open cache, for the library's other entry points. */
 export let engineOf: (cache: BigCache) => Engine;
@@ -321,10 +322,9 @@ export class BigCache implements Iterable<[string, Buffer]> {
     bulk.updateMaxCost(this.#engine, maxCost);
   }
 
-  /** The same cache, with values that pass through a codec. */
-  withCodec<T>(codec: Codec<T>): TypedCache<T> {
-    this.#open();
-    return new TypedCache(this, codec);
+  /** The same cache, with values that pass through a codec. A view is cheap to make. */
+  withCodec<T>(codec: Codec<T>, options?: ViewOptions): TypedCache<T> {
+    return new TypedCache(this, this.#open(), () => loadsOf(this), codec, options);
   }
 
   /** Resolves when every removal so far, by any thread, has reached the callbacks. */

@@ -95,3 +95,78 @@ test('a codec of your own may keep the bytes it decodes, and its failure is the 
   expect([typed.get('a'), typed.get('b')].map(String)).toEqual(['first', 'other']);
   expect(() => typed.set('a', 'bad')).toThrow(expect.objectContaining({ code: 'ERR_CODEC', cause }));
 });
+
+describe('a scratch buffer or object that the next call overwrites', () => {
+  const NAMES = ['ann', 'bob', 'eve'];
+  const scratch = Buffer.alloc(8);
+  const reusing = { encode: (text) => scratch.subarray(0, scratch.write(text)), decode: String };
+
+  test.each([
+    ['setMany', (view) => view.setMany(NAMES.map((name) => [name, name]))],
+    ['getOrLoad', (view) => Promise.all(NAMES.map((name) => view.getOrLoad(name, async () => name)))],
+    ['getOrLoadMany', (view) => view.getOrLoadMany(NAMES, (keys) => new Map(keys.map((key) => [key, key])))],
+    ['compareAndSet', (view) => NAMES.map((name) => view.set(name, 'old') && view.compareAndSet(name, 'old', name))],
+    ['set', (view) => NAMES.map((name) => view.set(name, name))],
+  ])('from a codec gives no key the value of another: %s', async (_, write) => {
+    // The cost function stands for any code of the user's that runs before the value is stored.
+    const view = open({ maxCost: 100, cost: () => reusing.encode('???').length }).withCodec(reusing);
+    await write(view);
+    expect(view.getMany(NAMES)).toEqual(NAMES);
+  });
+
+  test('from an iterator or a loader is encoded at once', async () => {
+    const view = open().withCodec(jsonCodec);
+    const row = {};
+    const rowOf = (name) => Object.assign(row, { name });
+    view.setMany(
+      (function* () {
+        for (const name of NAMES) yield [name, rowOf(name)];
+      })(),
+    );
+    const loaded = await Promise.all(NAMES.map((name) => view.getOrLoad(`loaded ${name}`, () => rowOf(name))));
+    expect([view.getMany(NAMES), loaded]).toEqual(Array(2).fill(NAMES.map((name) => ({ name }))));
+  });
+});
+
+describe('compareAndSet', () => {
+  test('compares values, whatever their bytes', () => {
+    const cache = open();
+    const [json, v8] = [jsonCodec, v8Codec].map((codec) => cache.withCodec(codec));
+    cache.set('json', '{ "b": 2, "a": 1 }');
+    expect([json.compareAndSet('json', { a: 1, b: '2' }, 0), json.compareAndSet('json', { a: 1, b: 2 }, 0)]).toEqual([
+      false,
+      true,
+    ]);
+    v8.set('cart', { items: ['kettle'] });
+    expect(v8.compareAndSet('cart', v8.get('cart'), 'paid', { ttl: 60_000 })).toBe(true);
+    expect([v8.get('cart'), v8.ttl('cart') <= 60_000]).toEqual(['paid', true]);
+  });
+
+  test('accepts what was set, although it decodes to something else', () => {
+    const view = open().withCodec(jsonCodec);
+    view.set('key', { at: new Date(0) });
+    expect(view.compareAndSet('key', { at: new Date(0) }, 1)).toBe(true);
+  });
+
+  test('fails on a miss and on bytes that cannot be decoded', () => {
+    const cache = open();
+    cache.set('broken', '{');
+    const view = cache.withCodec(jsonCodec);
+    expect([view.compareAndSet('none', 1, 2), view.compareAndSet('broken', 1, 2)]).toEqual([false, false]);
+    expect([...cache.keys(), cache.getString('broken')]).toEqual(['broken', '{']);
+  });
+
+  test.each([
+    ['another value', '[2]', false],
+    ['an equal value', '[  1]', true],
+  ])('notices a write of %s while it compares', (_, written, succeeds) => {
+    const cache = open();
+    cache.set('key', '[ 1]');
+    const decode = vi.fn(jsonCodec.decode).mockImplementationOnce((bytes) => {
+      cache.set('key', written);
+      return jsonCodec.decode(bytes);
+    });
+    expect(cache.withCodec({ ...jsonCodec, decode }).compareAndSet('key', [1], 'new')).toBe(succeeds);
+    expect(cache.getString('key')).toBe(succeeds ? '"new"' : written);
+  });
+});
