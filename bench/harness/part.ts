@@ -3,7 +3,7 @@ import type { Row } from './row.js';
 
 /** What the command line says to every part. */
 export interface Settings {
-  /** True with `--full`: the published sizes. All parts together then have 8 minutes, so a small one has 15 seconds. */
+  /** True with `--full`: the published sizes. All parts together then have about 12 minutes, so a small one has 15 seconds. */
   readonly full: boolean;
   /** How many times to repeat a long timing. Bursts are repeated a multiple of this. */
   readonly repeats: number;
@@ -24,6 +24,8 @@ export interface Context extends Omit<Settings, 'cases' | 'subjects'> {
   wantsSubject(name: string): boolean;
   /** Adds a row to the part's table. */
   report(row: Row): void;
+  /** Adds a row for each peer, or one without a peer if there is none. */
+  compare(row: Row, peers: readonly NonNullable<Row['peer']>[]): void;
   /** Adds a chart to the JSON; `npm run bench:docs` draws it as docs/charts/<name>.svg. */
   chart(name: string, chart: Chart): void;
   /** Says that something was not measured, and why. */

@@ -21,6 +21,9 @@ function contextFor({ result, offered }: Outcome, { cases, subjects, ...settings
     wantsCase: filter(cases),
     wantsSubject: filter(subjects),
     report: (row) => void result.rows.push(row),
+    compare(row, peers) {
+      for (const peer of peers.length > 0 ? peers : [undefined]) result.rows.push({ ...row, peer });
+    },
     chart(name, chart) {
       result.charts[name] = chart;
     },

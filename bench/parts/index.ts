@@ -3,6 +3,8 @@
  * block of results in docs/benchmarks.md.
  */
 export const PARTS: readonly string[] = [
+  'shop',
+  'objects',
   'app',
   'speed',
   'processes',

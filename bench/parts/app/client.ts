@@ -1,5 +1,5 @@
 import { Agent, request } from 'node:http';
-import { setTimeout } from 'node:timers/promises';
+import { sendAtFixedRate } from '../../harness/fixed-rate.js';
 import { keyOf, uniformIds } from '../../harness/keys.js';
 import { stampOf, VALUE_BYTES } from '../../stores/workload.js';
 
@@ -26,35 +26,8 @@ function send(port: number, id: number, write: boolean): Promise<void> {
   });
 }
 
-/**
- * Sends requests at a fixed rate, whether or not the earlier ones have been answered, as independent users do: a client
- * that waited would hide a stall behind one slow request. Gives each request's milliseconds, queueing included,
- * and the longest that this process was itself held up, which shows a stall of the whole machine.
- */
-export async function load(port: number, entries: number, perSecond: number, seconds: number) {
+/** Sends requests for so many seconds, and gives what {@link sendAtFixedRate} does. */
+export function load(port: number, entries: number, perSecond: number, seconds: number) {
   const ids = uniformIds(perSecond * seconds, entries, runs++);
-  const latencies = new Float64Array(ids.length);
-  const start = performance.now();
-  let [sent, answered, clientStall] = [0, 0, 0];
-  let failure: unknown;
-  while (answered < ids.length) {
-    const due = Math.min(ids.length, ((performance.now() - start) * perSecond) / 1000);
-    for (; sent < due; sent++) {
-      const [n, sentAt] = [sent, performance.now()];
-      send(port, ids[n]!, n % REQUESTS_FOR_ONE_WRITE === 0).then(
-        () => {
-          latencies[n] = performance.now() - sentAt;
-          answered++;
-        },
-        (error: unknown) => {
-          failure = error;
-        },
-      );
-    }
-    const sleptAt = performance.now();
-    await setTimeout(1);
-    clientStall = Math.max(clientStall, performance.now() - sleptAt);
-    if (failure !== undefined) throw failure;
-  }
-  return { latencies, clientStall };
+  return sendAtFixedRate(ids.length, perSecond, (n) => send(port, ids[n]!, n % REQUESTS_FOR_ONE_WRITE === 0));
 }

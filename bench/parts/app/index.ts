@@ -40,18 +40,18 @@ const FIGURES: readonly Figure[] = [
 ];
 
 /** One run, in new processes. */
-async function serve(cache: Cache, entries: number, seconds: number) {
+async function serve(cache: Cache, entries: number, seconds: number, leastBytes: number) {
   const server = new Subject<typeof import('./server.js')>(new URL('./server.js', import.meta.url), {
     execArgv: [`--max-old-space-size=${HEAP_MIB}`],
   });
   const client = new Subject<typeof import('./client.js')>(new URL('./client.js', import.meta.url));
-  const port = await server.call('start', cache, entries);
+  const { port, filledBytes } = await server.call('start', cache, entries, leastBytes);
   await client.call('load', port, entries, REQUESTS_PER_SECOND, WARM_UP_SECONDS);
   await server.call('watch');
   const load = await client.call('load', port, entries, REQUESTS_PER_SECOND, seconds);
   const seen = await server.call('observations');
   await Promise.all([client.stop(), server.stop()]);
-  return { ...load, ...seen };
+  return { ...load, ...seen, filledBytes };
 }
 
 /** Keeps what tells apart the causes of a slow run: the collector, the cache, overload, or the machine. */
@@ -81,7 +81,9 @@ export default {
     const runs = new Map(caches.map((cache) => [cache, [] as Run[]]));
     for (let round = 1; round <= rounds; round++) {
       for (const [cache, done] of runs) {
-        done.push(await serve(cache, entries, seconds));
+        // The server without a cache holds as much memory as ours.
+        const leastBytes = cache === 'none' ? (runs.get('bigcache')?.at(-1)?.filledBytes ?? 0) : 0;
+        done.push(await serve(cache, entries, seconds, leastBytes));
         reportRun(context, `${TITLES[cache]}, run ${round}`, done.at(-1)!);
       }
     }
@@ -97,7 +99,7 @@ export default {
         headline,
         detail,
       };
-      for (const peer of bars.length > 1 ? bars.slice(1) : [undefined]) context.report({ ...row, peer });
+      context.compare(row, bars.slice(1));
       return charted ? [{ title: title[0]!.toUpperCase() + title.slice(1), unit, bars }] : [];
     });
     const load = `${countInWords(REQUESTS_PER_SECOND)} requests a second, ${rounds} runs of ${seconds} s`;

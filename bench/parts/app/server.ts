@@ -23,6 +23,7 @@ const DOCUMENT = JSON.stringify(
 
 const NO_CACHE: Store = { get: (key) => Buffer.allocUnsafe(VALUE_BYTES).fill(stampOf(idOf(key))), set() {} };
 
+const ballast: Buffer[] = [];
 const recent: unknown[] = [];
 const stalls = monitorEventLoopDelay({ resolution: 1 });
 const collections = new GCProfiler();
@@ -37,13 +38,18 @@ function timed<Result>(call: () => Result): Result {
   return result;
 }
 
-/** Fills the cache and listens on loopback; gives the port. */
-export async function start(cache: Cache, entries: number): Promise<number> {
+/**
+ * Fills the cache and listens on loopback. A process that is then smaller than `leastBytes` fills a Buffer to make up
+ * for it: a virtual machine is slow to give memory that nobody has used yet, and only a large process meets that.
+ */
+export async function start(cache: Cache, entries: number, leastBytes: number) {
   const workload = { entries, valueBytes: VALUE_BYTES };
   const store = cache === 'none' ? NO_CACHE : await STORES[cache](workload);
   fillRange(store, 0, entries);
   // So that the requests do not pay for the garbage of the fill. No collection is forced after this one.
   collectGarbage();
+  const filledBytes = process.memoryUsage.rss();
+  ballast.push(Buffer.alloc(Math.max(0, leastBytes - filledBytes), 1));
   const server = createServer((request, response) => {
     recent[requests++ % REQUESTS_THAT_OBJECTS_LIVE_FOR] = JSON.parse(DOCUMENT);
     const key = request.url!.slice(1);
@@ -63,7 +69,7 @@ export async function start(cache: Cache, entries: number): Promise<number> {
   // A connection that the server closes as the client reuses it would count as a failed request.
   server.keepAliveTimeout = 0;
   await once(server.listen(0, '127.0.0.1'), 'listening');
-  return (server.address() as AddressInfo).port;
+  return { port: (server.address() as AddressInfo).port, filledBytes };
 }
 
 /** Starts to record pauses. */

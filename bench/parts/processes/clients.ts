@@ -1,4 +1,5 @@
 // What a server of several processes can pick, behind one interface. A process loads only the one that it measures.
+import type { Places } from '../../harness/places.js';
 import { openLmdb } from '../../stores/stores.js';
 import { TTL_MS, VALUE_BYTES } from '../../stores/workload.js';
 
@@ -8,16 +9,6 @@ export interface Client {
   get(key: string): Found | Promise<Found>;
   set(key: string, value: Buffer): unknown;
   getOrLoad(key: string, load: () => Promise<Buffer>): Promise<Found>;
-}
-
-/** Where the processes meet. */
-export interface Places {
-  /** The name of the bigcache. */
-  readonly name: string;
-  /** The folder of the lmdb database. */
-  readonly folder: string;
-  /** The unix socket of Redis. */
-  readonly socket: string;
 }
 
 /** A cap with a third to spare, so that overwritten bytes can make room and no live entry has to. */

@@ -1,11 +1,8 @@
 // Two processes on each kind of cache: their speed, their memory, and how often they go to the source.
-import { type ChildProcess, spawn } from 'node:child_process';
-import { existsSync } from 'node:fs';
-import { setTimeout } from 'node:timers/promises';
 import { BURST_MS, type Context, interleave, type Row, Subject } from '../../harness/index.js';
+import { type Places, proportionalKiB, startRedis } from '../../harness/places.js';
 import { countInWords } from '../../stores/workload.js';
-import type { Kind, Places } from './clients.js';
-import { proportionalKiB } from './member.js';
+import type { Kind } from './clients.js';
 
 type Member = Subject<typeof import('./member.js')>;
 type Pair = readonly [Member, Member];
@@ -17,18 +14,6 @@ const NEW_KEYS = 10_000;
 
 const sumOf = async (numbers: Promise<number>[]): Promise<number> =>
   (await Promise.all(numbers)).reduce((sum, each) => sum + each);
-
-async function startRedis({ socket, folder }: Places): Promise<ChildProcess> {
-  const flags = ['--port', '0', '--unixsocket', socket, '--save', ''];
-  const server = spawn('redis-server', flags, { cwd: folder, stdio: 'ignore' });
-  server.unref();
-  process.once('exit', () => server.kill());
-  while (!existsSync(socket)) {
-    if (server.exitCode !== null) throw new Error(`redis-server could not listen on ${socket}`);
-    await setTimeout(10);
-  }
-  return server;
-}
 
 async function startPair(kind: Kind, places: Places, entries: number): Promise<Pair> {
   const start = async (seed: number): Promise<Member> => {
@@ -45,9 +30,7 @@ async function startPair(kind: Kind, places: Places, entries: number): Promise<P
 
 function report(context: Context, row: Omit<Row, 'value'>, figures: ReadonlyMap<Kind, number>): void {
   const peers = [...figures].slice(1).map(([kind, value]) => ({ name: TITLES[kind], value }));
-  for (const peer of peers.length > 0 ? peers : [undefined]) {
-    context.report({ ...row, value: figures.get('bigcache')!, peer });
-  }
+  context.compare({ ...row, value: figures.get('bigcache')! }, peers);
 }
 
 async function measureSpeed(context: Context, pairs: ReadonlyMap<Kind, Pair>, size: string): Promise<void> {

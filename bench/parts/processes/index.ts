@@ -1,8 +1,7 @@
-import { existsSync, mkdtempSync, rmSync, statfsSync } from 'node:fs';
+import { existsSync, statfsSync } from 'node:fs';
 import { tmpdir } from 'node:os';
-import { join } from 'node:path';
-import { BigCache } from 'bigcache';
 import { type Context, interleave, type Part, runAlone } from '../../harness/index.js';
+import { makePlaces } from '../../harness/places.js';
 import { Race } from '../../stores/race.js';
 import { countInWords, MANY, MIB, VALUE_BYTES } from '../../stores/workload.js';
 import { capMiBFor } from './clients.js';
@@ -30,10 +29,11 @@ async function compareWithCreate(context: Context, entries: number): Promise<voi
   });
 }
 
-async function measureJoin(context: Context, name: string, capMiB: number): Promise<void> {
+async function measureJoin(context: Context, capMiB: number): Promise<void> {
   const measure = `joining a full cache of ${countInWords(capMiB)} MiB, up to the first read`;
   const folder = statfsSync(existsSync(SHARED_MEMORY) ? SHARED_MEMORY : tmpdir());
   if (folder.bavail * folder.bsize < capMiB * MIB) return context.skip(measure, 'too little shared memory is free');
+  const { name } = await makePlaces();
   const entries = (capMiB * MIB) / JOINED_VALUE_BYTES;
   const fill = (from: number, to: number): Promise<void> =>
     runAlone<Joiner, 'fill'>(JOINER, 'fill', name, capMiB, from, to, JOINED_VALUE_BYTES);
@@ -50,18 +50,8 @@ export default {
   title: 'Processes',
   async run(context) {
     const entries = context.full ? 1e6 : 1e5;
-    const folder = mkdtempSync(join(tmpdir(), 'bigcache-bench-'));
-    const [name, largeName] = [`bench-${process.pid}`, `bench-${process.pid}-large`];
-    // A named cache outlives its processes, so it is removed however this one ends, by Ctrl-C too.
-    process.once('SIGINT', () => process.exit(1));
-    process.once('exit', () => {
-      rmSync(folder, { recursive: true, force: true });
-      for (const each of [name, largeName]) BigCache.unlink(each);
-    });
-    if (context.wantsCase('fleet'))
-      await compareFleets(context, { name, folder, socket: join(folder, 'redis') }, entries);
+    if (context.wantsCase('fleet')) await compareFleets(context, await makePlaces(), entries);
     if (context.wantsCase('open')) await compareWithCreate(context, entries);
-    if (context.wantsCase('join')) await measureJoin(context, largeName, context.full ? 8192 : 256);
-    BigCache.unlink(largeName);
+    if (context.wantsCase('join')) await measureJoin(context, context.full ? 8192 : 256);
   },
 } satisfies Part;

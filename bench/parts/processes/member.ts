@@ -1,11 +1,13 @@
 // One process of a server that has several, with the cache that it would use.
-import { readFileSync } from 'node:fs';
 import { setImmediate, setTimeout } from 'node:timers/promises';
 import { keyOf, uniformIds } from '../../harness/keys.js';
 import { collectGarbage } from '../../harness/measure.js';
+import type { Places } from '../../harness/places.js';
 import { timeBatches } from '../../harness/sample.js';
 import { checkStamp, REQUESTS, sourceValue, stampOf, VALUE_BYTES } from '../../stores/workload.js';
-import { CLIENTS, type Client, type Kind, type Places } from './clients.js';
+import { CLIENTS, type Client, type Kind } from './clients.js';
+
+export { proportionalKiB } from '../../harness/places.js';
 
 /** Calls that are under way at once. Redis gets them as one pipeline, and lmdb commits their writes together. */
 const BATCH = 1024;
@@ -76,9 +78,4 @@ export async function readThrough(from: number, to: number): Promise<number> {
   };
   await Promise.all(Array.from({ length: LOADS_AT_ONCE }, caller));
   return loads;
-}
-
-/** The KiB that a process has in memory, with a page that several share divided among them. Only Linux tells. */
-export function proportionalKiB(pid: number | 'self' = 'self'): number {
-  return Number(/^Pss:\s+(\d+)/m.exec(readFileSync(`/proc/${pid}/smaps_rollup`, 'utf8'))![1]);
 }
