@@ -7,8 +7,12 @@ import session from 'express-session';
 
 const secret = 'read this from your configuration';
 
-const limits = BigCache.open('example-limits', { hardMaxCacheSize: 8 });
-const sessions = BigCache.open('example-sessions', { hardMaxCacheSize: 16, lifeWindow: 24 * 3600_000 });
+const limits = BigCache.open('example-limits', { hardMaxCacheSize: 8, reconfigure: true });
+const sessions = BigCache.open('example-sessions', {
+  hardMaxCacheSize: 16,
+  lifeWindow: 24 * 3600_000,
+  reconfigure: true,
+});
 
 const app = express();
 app.use(rateLimit({ windowMs: 60_000, limit: 2, store: new RateLimitStore(limits) }));

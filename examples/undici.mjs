@@ -4,7 +4,7 @@ import { BigCache } from 'bigcache';
 import { BigCacheStore } from 'bigcache/undici';
 import { Agent, interceptors, setGlobalDispatcher } from 'undici';
 
-const cache = BigCache.open('undici-example', { hardMaxCacheSize: 32 });
+const cache = BigCache.open('undici-example', { hardMaxCacheSize: 32, reconfigure: true });
 setGlobalDispatcher(new Agent().compose(interceptors.cache({ store: new BigCacheStore(cache) })));
 
 // The rest tries it out.

@@ -104,6 +104,12 @@ describe('RateLimitStore', () => {
     },
   );
 
+  test('a request whose counter the cache refuses fails', async () => {
+    const store = new RateLimitStore(open({ maxCost: 1, cost: () => 2 }));
+    const url = await listen(express().use(rateLimit({ store }), (_, response) => response.end()));
+    expect((await fetch(url)).status).toBe(500);
+  });
+
   test('a window may be a number as text', async () => {
     freezeTime();
     const store = new RateLimitStore(open());

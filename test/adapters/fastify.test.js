@@ -80,9 +80,11 @@ describe('createRateLimitStore', () => {
     expect((await get('/a'))[0]).toBe(200);
   });
 
-  test('a window of 0 fails the request, and a bad option the call', async () => {
+  test('a window of 0 or a refused counter fails the request, and a bad option the call', async () => {
     const get = await limited({ timeWindow: 0, store: createRateLimitStore(open()) });
     expect((await get('/a'))[0]).toBe(500);
+    const refusing = await limited({ store: createRateLimitStore(open({ maxCost: 1, cost: () => 2 })) });
+    expect((await refusing('/a'))[0]).toBe(500);
     expect(() => createRateLimitStore(open(), { prefx: '' })).toThrow(failure('ERR_CONFIG', 'prefix'));
     expect(() => createRateLimitStore({})).toThrow(TypeError);
   });
