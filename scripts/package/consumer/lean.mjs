@@ -1,6 +1,7 @@
 // Importing the core loads none of the code that only other entry points need.
 import assert from 'node:assert/strict';
 import { Session } from 'node:inspector';
+import { createRequire } from 'node:module';
 
 const HEAVY = [
   /^node:(https?|http2|_http_\w+)$/,
@@ -24,6 +25,7 @@ assert.deepEqual(
 
 // Each pattern does match once its code is loaded.
 await Promise.all([import('node:http'), import('bigcache/group')]);
+createRequire(import.meta.resolve('bigcache'))('piscina');
 for (const pattern of HEAVY) {
   assert.ok(
     scripts.some((url) => pattern.test(url)),
