@@ -24,12 +24,14 @@ export type { Engine } from './core/cache/engine.js';
 export { describeAll, type ScannedEntry, scan } from './core/cache/iterate.js';
 export { type WriteOptions, warnOfUnknownOptions } from './core/cache/options.js';
 export { PrefixedReader, peek } from './core/cache/reader.js';
+export { type PackedError, packError, unpackError } from './core/clone-error.js';
 /** @internal */
 export { MAX_SHARDS } from './core/config.js';
 export { closedError } from './core/errors.js';
 export { lazyRequire, workerFile } from './core/lazy.js';
 export { onAbort } from './core/load/aborts.js';
-export { callLoader, RunningFetches, throttledWarning, traceLoad } from './core/load/layer.js';
+export { RunningFetches, throttledWarning } from './core/load/layer.js';
+export { callLoader, traceLoad } from './core/load/loader.js';
 export { type Call, checkLoadOptions, Loaded, optionsForLoader } from './core/load/request.js';
 export { attachFile, openFile, pathOf, unlinkFile } from './core/memory/file.js';
 export { monotonic, monotonicNow } from './core/memory/timers.js';
@@ -102,8 +104,8 @@ export class CacheAccess {
 
   /** As `getOrLoad` after a miss: starts a load, or joins the one under way in any thread or process. */
   load(call: Omit<Call, 'engine'>): Promise<Buffer | undefined> {
-    const { key, loader, terms, traceAs = key, name = traceAs || key } = call;
-    return loadsOf(this.cache).wait({ engine: this.#engine, key, loader, terms, traceAs, name });
+    const { key, loader, options, traceAs = key, name = traceAs || key } = call;
+    return loadsOf(this.cache).wait({ engine: this.#engine, key, loader, options, traceAs, name });
   }
 
   /** Checks a caller's options of `set` or `getOrLoad`, and warns of those that are not `known`. */

@@ -56,7 +56,7 @@ export class Attachment {
     byStore.set(store, this);
     forgotten.register(this, settings.id, this);
     this.engine = new Engine(store, options);
-    this.loads = new Loads(threads, store.messages);
+    this.loads = new Loads(this.engine);
     this.sweeper = settings.cleanWindow > 0 ? new Sweeper(this.engine, settings.cleanWindow) : undefined;
     this.stopFakeTimer = this.sweeper && sweepOnFakeTimers(this.engine, this.sweeper);
   }

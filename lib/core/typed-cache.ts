@@ -8,7 +8,7 @@ import type { EntryInfo } from './cache/reader.js';
 import type { Stats } from './cache/stats.js';
 import { BigCacheError, closedError } from './errors.js';
 import type { Loads } from './load/loads.js';
-import { type BatchLoader, checkLoadOptions, type Loader, type LoadOptions } from './load/request.js';
+import { type BatchLoader, checkCall, type Loader, type LoadOptions } from './load/request.js';
 import { RemoveReason } from './shard/reason.js';
 import { HITS, MISSES } from './threads/registry.js';
 import type { Codec } from './view/codec.js';
@@ -267,13 +267,6 @@ export class TypedCache<T> implements Iterable<[string, T]> {
   #decode(key: string, bytes: Buffer | undefined): T | undefined {
     return bytes && this.#coder.decode(key, bytes);
   }
-}
-
-function checkCall(engine: Engine, loader: unknown, options: LoadOptions | undefined): LoadOptions {
-  if (typeof loader !== 'function') throw wrongType('loader', 'a function', loader);
-  const checked = options === undefined ? {} : checkLoadOptions(engine, options);
-  if (checked.signal?.aborted) throw checked.signal.reason;
-  return checked;
 }
 
 function* withoutPrefix(prefix: string, keys: Iterable<string>): IterableIterator<string> {

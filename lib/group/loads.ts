@@ -42,7 +42,7 @@ export class GroupLoads {
       // A forced fetch must not join an ordinary one, which the owner answers with the value that it has.
       key: forceRefresh ? this.#entries.refreshKey(key) : this.#entries.hotKey(key),
       loader: (_, context) => this.#runFetch(owner, key, context, forceRefresh),
-      terms: { signal, timeout },
+      options: { signal, timeout },
       traceAs: false,
       name: key,
     });
@@ -78,12 +78,12 @@ export class GroupLoads {
   #waitForLoad(key: string, caller: CallerOptions, loader: Loader<Loaded>): Promise<Buffer | undefined> {
     const { access } = this.#entries;
     const { signal, forceRefresh, timeout = this.#options.timeout } = caller;
-    const terms = { ...this.#options, signal, forceRefresh, timeout };
-    const call = { key: this.#entries.mainKey(key), loader, terms, traceAs: key };
+    const options = { ...this.#options, signal, forceRefresh, timeout };
+    const call = { key: this.#entries.mainKey(key), loader, options, traceAs: key };
     const result = access.load(call);
     // A load gets another attempt beside it only if a caller has given up on it. Those who gave up on a fetch never
     // waited for this load themselves, so a caller that joins it and leaves at once stands in for them.
-    if (caller.overdue) access.load({ ...call, terms: { ...terms, signal: AbortSignal.abort() } }).catch(() => {});
+    if (caller.overdue) access.load({ ...call, options: { ...options, signal: AbortSignal.abort() } }).catch(() => {});
     return result;
   }
 

@@ -86,7 +86,7 @@ export class Copies {
 
   /** Makes a copy with `read`, once for all the threads that miss together. */
   fill(key: string, read: () => Promise<RemoteValue | undefined>): Promise<Buffer | undefined> {
-    const call = { key: this.#copyPrefix + key, terms: { tags: this.#tags } };
+    const call = { key: this.#copyPrefix + key, options: { tags: this.#tags } };
     let isOwn = false;
     const filling = this.#join(call, () => {
       isOwn = true;
@@ -114,7 +114,7 @@ export class Copies {
     const { signal, timeout, forceRefresh } = options;
     // A refresh must not join a load that may just find the old value.
     const prefix = forceRefresh ? this.#refreshPrefix : this.#loadPrefix;
-    const call = { key: prefix + key, name: key, terms: { signal, timeout } };
+    const call = { key: prefix + key, name: key, options: { signal, timeout } };
     const packed = await this.#join(
       call,
       async (context) => new Loaded(packLoadResult(await load(context.signal)), { store: false }),
@@ -184,7 +184,7 @@ export class Copies {
    * concern of this caller, who then starts over.
    */
   async #join(
-    call: Pick<Call, 'key' | 'terms' | 'name'>,
+    call: Pick<Call, 'key' | 'options' | 'name'>,
     work: (context: LoadContext) => Promise<Loaded | undefined>,
   ): Promise<Buffer | undefined> {
     let isOwn = false;

@@ -166,7 +166,7 @@ export class Loads {
     const { signal } = controller;
     signal.throwIfAborted();
     const context = { signal, stale: old && Buffer.from(old), options: optionsForLoader(options) };
-    const result = await traceLoad(key, signal, () => callLoader(loader, key, context));
+    const result = await traceLoad(key, context, () => callLoader(loader, key, context));
     const { ttl, tags } = checkSetOptions(this.#backend.access, context.options, this.#backend.settings);
     if (result === undefined) return { value: undefined, ttl: options.negativeTtl ?? 0, tags };
     // A copy, since it is written to the socket later, and the loader may reuse its array.

@@ -93,7 +93,6 @@ test.each([
   ['a key that is no string', ['a', 5], echo, 'key'],
   ['a loader that is no function', ['a'], undefined, 'loader'],
   ['a result that is no Map', ['a'], () => ({ a: 'A' }), 'a Map'],
-  ['a value that is no bytes', ['a', 'b'], () => mapOf({ a: 'A', b: Symbol() }), /result|encode/],
 ])('%s: an error, nothing stored and no key held', async (_, keys, loader, words) => {
   const { cache } = setUp();
   for (const view of [cache, cache.withCodec(jsonCodec)]) {

@@ -1,58 +1,49 @@
-import { tracingChannel } from 'node:diagnostics_channel';
-import { isMap } from 'node:util/types';
-import { checkValue, toBuffer, type Value, wrongType } from '../arguments.js';
-import type { SetOptions } from '../cache/options.js';
+import { toBuffer } from '../arguments.js';
+import { withoutWaiting, withWaiting } from '../shard/waiting.js';
 import { checkTags } from '../tags/tag-list.js';
-import { type Caller, namesOf } from './caller.js';
+import type { Caller } from './caller.js';
+import type { Flight } from './flight.js';
 import type { Result } from './lease.js';
-import {
-  checkLoaderOptions,
-  type LoadContext,
-  Loaded,
-  type LoadedTerms,
-  type LoadOptions,
-  optionsForLoader,
-} from './request.js';
+import type { KeyResult, KeyResults } from './loader.js';
+import { checkLoaderOptions, type LoadContext, Loaded, type LoadOptions, optionsForLoader } from './request.js';
 import { describeKeys, onTimeout } from './timeout.js';
 
-const tracing = tracingChannel('bigcache:load');
+const NO_SUCH_THING = new Loaded(undefined);
 
-/** The load of one key, as far as an attempt at it is concerned. */
-export interface Attempted {
-  readonly key: string;
-  /** `version` is that of the key when the attempt began. */
-  succeed(attempt: Attempt, result: Result, value: Buffer | undefined, version: number): void;
-  /** Returns true if the error goes unseen: the load was a refresh, or a stale value stood in for it. */
-  fail(error: unknown): boolean;
-}
-
-/** What an attempt knows of a key as it begins. */
-export interface Start {
-  readonly stale: Buffer | undefined;
-  readonly version: number;
-}
-
-/** What is stored for a loader's value. `left` are the options that the loader left, `given` those of its caller. */
-function resultOf(value: Buffer | undefined, given: LoadOptions, left: SetOptions, learnt: LoadedTerms): Result {
-  const tags = learnt.tags === undefined ? left.tags : checkTags(learnt.tags);
-  const isKept = learnt.store !== false && (value !== undefined || Boolean(given.negativeTtl));
+/** How a loader's value is stored. `given` are the options of its caller, and `left` those that the loader left. */
+function resultOf(loaded: Loaded, given: LoadOptions, left: LoadContext['options']): Result {
+  const { deadline, account, transient, store, ttl = left.ttl } = loaded.options;
+  const value = loaded.value === undefined ? undefined : toBuffer(loaded.value);
+  const tags = loaded.options.tags === undefined ? left.tags : checkTags(loaded.options.tags);
+  const isKept = store !== false && left.store !== false && (value !== undefined || Boolean(given.negativeTtl));
   // The tags of a result that is not kept still decide which callers may have it.
-  if (!isKept) return { value: undefined, terms: { tags } };
-  const { deadline, account, transient, ttl = left.ttl } = learnt;
-  if (value === undefined) return { value, terms: { absent: true, ttl: given.negativeTtl, tags, account, transient } };
+  if (!isKept) return { value, isKept, options: { tags } };
+  if (value === undefined) {
+    return { value, isKept, options: { absent: true, ttl: given.negativeTtl, cost: 0, tags, account, transient } };
+  }
   // A period that the loader chose binds later calls. One that only came from the caller just keeps the entry.
   const chosen = (period: 'staleWhileRevalidate' | 'staleIfError'): number | undefined =>
     left[period] === given[period] ? undefined : (left[period] ?? 0);
   const staleWhileRevalidate = chosen('staleWhileRevalidate');
   const staleIfError = chosen('staleIfError');
   const grace = Math.max(left.staleWhileRevalidate ?? 0, left.staleIfError ?? 0);
-  const { cost } = left;
-  return { value, terms: { ttl, cost, tags, staleWhileRevalidate, staleIfError, grace, deadline, account, transient } };
+  const options = {
+    ttl,
+    cost: left.cost,
+    tags,
+    staleWhileRevalidate,
+    staleIfError,
+    grace,
+    deadline,
+    account,
+    transient,
+  };
+  return { value, isKept, options };
 }
 
 /** Node makes a controller's signal on first use. That takes microseconds and many loaders never ask, hence a getter. */
-class Context implements LoadContext<unknown> {
-  /** An own property, so that `{ ...context }` has it. A getter made anew for each load would cost the collector dearly. */
+class Context implements LoadContext<Map<string, Buffer>> {
+  /** An own property, so that `{ ...context }` has it. All share one getter, since one for each load is costly garbage. */
   static readonly #SIGNAL: PropertyDescriptor = {
     enumerable: true,
     configurable: true,
@@ -62,109 +53,111 @@ class Context implements LoadContext<unknown> {
   };
 
   declare readonly signal: AbortSignal;
-  readonly stale: unknown;
-  options: SetOptions;
+  readonly stale = new Map<string, Buffer>();
+  options: LoadContext['options'];
   readonly #controller: AbortController;
 
-  constructor(controller: AbortController, stale: unknown, options: SetOptions) {
+  constructor(controller: AbortController, options: LoadOptions) {
     this.#controller = controller;
-    this.stale = stale;
-    this.options = options;
+    this.options = optionsForLoader(options);
     Object.defineProperty(this, 'signal', Context.#SIGNAL);
   }
 }
 
-/** One call of a loader, for one key or for several. */
+/** One call of a loader, for the keys of one or more flights. */
 export class Attempt {
   readonly caller: Caller;
-  /** The loads that still need its result. */
-  private readonly loads = new Map<Attempted, Start>();
-  private readonly controller = new AbortController();
-  private timer: NodeJS.Timeout | undefined = undefined;
-  /** Rejects the promise of the running loader, which ends its trace. */
-  private cancel: ((reason: unknown) => void) | undefined = undefined;
-  private ended = false;
+  /** The flights that wait for a result, each with its key's version when the attempt began. */
+  readonly #pending = new Map<Flight, number>();
+  /**
+   * The flights whose keys have failed, with their errors. They are told last: a failure rejects the batch's caller,
+   * and the loads of its other keys would be given up with nobody waiting for them.
+   */
+  readonly #failed = new Map<Flight, unknown>();
+  readonly #controller = new AbortController();
+  readonly #context: Context;
+  #timer: NodeJS.Timeout | undefined = undefined;
+  #hasStarted = false;
 
   constructor(caller: Caller) {
     this.caller = caller;
+    this.#context = new Context(this.#controller, caller.call.options);
   }
 
-  add(load: Attempted, start: Start): void {
-    this.loads.set(load, start);
+  add(flight: Flight, version: number, stale: Buffer | undefined): void {
+    this.#pending.set(flight, version);
+    if (stale !== undefined) this.#context.stale.set(flight.key, stale);
   }
 
-  /** Calls the loader for the keys that were added, if any. This must run in the caller's async context. */
-  start(): void {
-    if (this.loads.size === 0) return;
-    const { call } = this.caller;
-    const keys = [...this.loads.keys()].map(({ key }) => key);
-    this.timer = onTimeout(call.terms.timeout, namesOf(call, keys), (error) => {
-      this.fail(error);
-      this.abort(error);
+  /** Calls the loader for the keys that were added. This must run in the caller's async context. */
+  async start(): Promise<void> {
+    const flights = [...this.#pending.keys()];
+    if (flights.length === 0) return;
+    this.#hasStarted = true;
+    const { call, load } = this.caller;
+    const keys = flights.map(({ key }) => key);
+    const fail = (error: unknown): void => this.#fail(error);
+    this.#timer = onTimeout(call, keys, (error) => {
+      withoutWaiting(() => fail(error));
+      this.#abort(error);
     });
-    const stale = 'key' in call ? this.loads.values().next().value!.stale : this.staleValues();
-    const context = new Context(this.controller, stale, optionsForLoader(call.terms));
-    const run = (): Promise<unknown> =>
-      new Promise((resolve, reject) => {
-        this.cancel = reject;
-        const subject = 'key' in call ? call.key : [...keys];
-        Promise.resolve(Reflect.apply(call.loader, undefined, [subject, context])).then(resolve, reject);
-      });
-    const isTraced = tracing.hasSubscribers && !('key' in call && call.traceAs === false);
-    const about = 'key' in call ? { key: call.traceAs ?? call.key } : { keys };
-    (isTraced ? tracing.tracePromise(run, about) : run())
-      .then((result) => this.succeed(result, context.options))
-      .catch((error: unknown) => this.fail(error));
+    const optionsLeft = (): LoadContext['options'] => checkLoaderOptions(call.engine, this.#context.options);
+    try {
+      // The promise makes a loader that throws at once fail as late as one that rejects, so that callers share that too.
+      const results = await new Promise<KeyResults>((resolve) => resolve(load(keys, this.#context)));
+      const left = optionsLeft();
+      for (const flight of flights) {
+        const result = results.get(flight.key) ?? NO_SUCH_THING;
+        if (result instanceof Promise) result.then((late) => this.#settle(flight, late, optionsLeft())).catch(fail);
+        else this.#settle(flight, result, left);
+      }
+    } catch (error) {
+      fail(error);
+    }
   }
 
-  /** A load no longer needs this attempt. When none does, the loader's signal fires with `reason`. */
-  drop(load: Attempted, reason: unknown): void {
-    this.loads.delete(load);
-    if (this.loads.size > 0 || this.ended || this.cancel === undefined) return;
-    this.end();
-    this.abort(reason);
+  /** A flight no longer needs this attempt. When none does, the loader's signal fires with `reason`. */
+  drop(flight: Flight, reason: unknown): void {
+    if (!this.#pending.delete(flight) || this.#pending.size > 0 || !this.#hasStarted) return;
+    this.#end();
+    this.#abort(reason);
   }
 
-  private staleValues(): Map<string, Buffer> {
-    const values = new Map<string, Buffer>();
-    for (const [{ key }, { stale }] of this.loads) if (stale !== undefined) values.set(key, stale);
-    return values;
+  #settle(flight: Flight, given: KeyResult, left: LoadContext['options']): void {
+    const version = this.#pending.get(flight);
+    if (version === undefined) return;
+    if (given instanceof Loaded) {
+      const result = resultOf(given, this.caller.call.options, left);
+      this.#pending.delete(flight);
+      flight.succeed(this.caller.call, result, version);
+    } else {
+      this.#pending.delete(flight);
+      this.#failed.set(flight, given.error);
+    }
+    if (this.#pending.size === 0) this.#end();
   }
 
-  private succeed(returned: unknown, options: SetOptions): void {
-    if (this.ended) return;
-    const { call } = this.caller;
-    if (!('key' in call || isMap(returned))) throw wrongType("a loader's result", 'a Map', returned);
-    const left = checkLoaderOptions(call.engine, options);
-    // All are checked before any is stored, so that a bad value fails the whole attempt.
-    const results = [...this.loads].map(([load, { version }]) => {
-      const given = 'key' in call ? returned : (returned as Map<string, unknown>).get(load.key);
-      const { value, terms } = given instanceof Loaded ? given : new Loaded(given as Value | undefined);
-      if (value !== undefined) checkValue(value, "a loader's result");
-      const bytes = value === undefined ? undefined : toBuffer(value);
-      return { load, version, bytes, result: resultOf(bytes, call.terms, left, terms) };
-    });
-    this.end();
-    for (const { load, result, bytes, version } of results) load.succeed(this, result, bytes, version);
+  /** Fails all keys that have no result yet. */
+  #fail(error: unknown): void {
+    for (const flight of this.#pending.keys()) this.#failed.set(flight, error);
+    this.#pending.clear();
+    this.#end();
   }
 
-  private fail(error: unknown): void {
-    if (this.ended) return;
-    this.end();
-    const { call } = this.caller;
-    const unseen = [...this.loads.keys()].filter((load) => load.fail(error)).map(({ key }) => key);
+  /** Tells the flights that have failed. An error that no caller gets goes to the logger. */
+  #end(): void {
+    clearTimeout(this.#timer);
+    if (this.#failed.size === 0) return;
+    const failed = [...this.#failed];
+    this.#failed.clear();
+    const unseen = failed.filter(([flight, error]) => flight.fail(error));
     if (unseen.length === 0) return;
-    call.engine.logger.error(`bigcache: the refresh of ${describeKeys(namesOf(call, unseen))} failed`, error);
+    const { call } = this.caller;
+    const keys = unseen.map(([{ key }]) => key);
+    call.engine.logger.error(`bigcache: the refresh of ${describeKeys(call, keys)} failed`, unseen[0]![1]);
   }
 
-  private end(): void {
-    this.ended = true;
-    clearTimeout(this.timer);
-  }
-
-  private abort(reason: unknown): void {
-    const { controller } = this;
-    this.caller.context.runInAsyncScope(controller.abort, controller, reason);
-    this.cancel?.(controller.signal.reason);
+  #abort(reason: unknown): void {
+    withWaiting(() => this.caller.context.runInAsyncScope(() => this.#controller.abort(reason)));
   }
 }

@@ -1,115 +1,130 @@
 import { AsyncResource } from 'node:async_hooks';
+import { after, keepAlive } from '../memory/timers.js';
+import { BUSY, withoutWaiting } from '../shard/waiting.js';
 import { onAbort } from './aborts.js';
-import { type Found, inspectKey } from './lease.js';
-import type { BatchCall, Call } from './request.js';
+import type { Flight } from './flight.js';
+import { type Found, inspectKey, usableEntry } from './lease.js';
+import type { LoadKeys } from './loader.js';
+import type { Request } from './request.js';
 import { staleUntil } from './rules.js';
 import { onTimeout } from './timeout.js';
+
+/** A stale value is given only after a look under its lock. If that lock is held, the look is repeated so often. */
+const FALLBACK_TRIES = 50;
+const FALLBACK_PAUSE_MS = 5;
 
 /** The values of a call, by key. */
 export type Answers = Map<string, Buffer | undefined>;
 
-/** A load, as far as a caller who waits for it is concerned. */
-export interface Awaited {
-  /** The caller stops waiting. `ranOutOfPatience` is true if its signal or its timeout ended the wait. */
-  leave(caller: Caller, reason: unknown, ranOutOfPatience: boolean): void;
-}
-
-/** The keys of a call as messages show them. */
-export const namesOf = (call: Call | BatchCall, keys: readonly string[]): readonly string[] =>
-  'key' in call ? [call.name ?? (call.traceAs || call.key)] : keys;
+/** The callers of this thread that have not settled. While there are any, the process is kept alive. */
+let unsettled = 0;
+let letProcessEnd: () => void;
 
 /** A call that has missed. It settles once each of its keys has an answer, or one of them has failed. */
 export class Caller {
-  readonly call: Call | BatchCall;
+  readonly call: Request;
+  readonly load: LoadKeys;
   /** The async context of the call. Its loader runs there, however much later and for whatever cause. */
   readonly context = new AsyncResource('bigcache:load');
-  /** The keys that have no answer yet, each with the load that is to bring it. Empty once the call has settled. */
-  readonly pending = new Map<string, Awaited | undefined>();
-  private readonly answers: Answers = new Map();
+  /** The keys that have no answer yet, each with the flight that is to bring it. Empty once the call has settled. */
+  readonly pending = new Map<string, Flight | undefined>();
+  readonly #answers: Answers = new Map();
   /** For each key, what was found when it had an old value that could stand in for an error. */
-  private fallbacks: Map<string, Found> | undefined = undefined;
-  private readonly resolve: (answers: Answers) => void;
-  private readonly reject: (error: unknown) => void;
-  private timer: NodeJS.Timeout | undefined = undefined;
-  private unsubscribe: (() => void) | undefined = undefined;
+  #fallbacks: Map<string, Found> | undefined = undefined;
+  readonly #resolve: (answers: Answers) => void;
+  readonly #reject: (error: unknown) => void;
+  #isWaiting = false;
+  #timer: NodeJS.Timeout | undefined = undefined;
+  #unsubscribe: (() => void) | undefined = undefined;
 
-  constructor(call: Call | BatchCall, resolve: (answers: Answers) => void, reject: (error: unknown) => void) {
+  constructor(call: Request, load: LoadKeys, resolve: (answers: Answers) => void, reject: (error: unknown) => void) {
     this.call = call;
-    this.resolve = resolve;
-    this.reject = reject;
-    for (const key of 'key' in call ? [call.key] : call.keys) this.pending.set(key, undefined);
+    this.load = load;
+    this.#resolve = resolve;
+    this.#reject = reject;
   }
 
-  /** Lets the call's signal and timeout end the wait. A second call does nothing. */
-  limitWait(): void {
+  /** If some keys have no answer yet, keeps the process alive, and lets the signal and the timeout end the wait. */
+  beginWait(): void {
     if (this.pending.size === 0) return;
-    const { signal, timeout } = this.call.terms;
-    if (timeout) {
-      this.timer ??= onTimeout(timeout, namesOf(this.call, [...this.pending.keys()]), (error) => this.timeOut(error));
-    }
+    this.#isWaiting = true;
+    if (unsettled++ === 0) letProcessEnd = keepAlive();
+    this.#timer = onTimeout(this.call, [...this.pending.keys()], (error) => this.#timeOut(error));
+    const { signal } = this.call.options;
     if (signal?.aborted) this.fail(signal.reason, true);
-    else if (signal !== undefined) this.unsubscribe ??= onAbort(signal, () => this.fail(signal.reason, true));
+    else if (signal !== undefined) this.#unsubscribe = onAbort(signal, () => this.fail(signal.reason, true));
   }
 
   /** Holds on to a key's old value if it may be needed, since the sweep or an eviction could take it during the load. */
   keepFallback(key: string, found: Found): void {
-    if (found.now >= staleUntil(found.entry, this.call.terms, 'staleIfError')) return;
-    this.fallbacks ??= new Map();
-    this.fallbacks.set(key, found);
+    if (found.now >= staleUntil(found.entry, this.call.options, 'staleIfError')) return;
+    this.#fallbacks ??= new Map();
+    this.#fallbacks.set(key, found);
   }
 
   answer(key: string, value: Buffer | undefined): void {
     if (!this.pending.delete(key)) return;
-    this.answers.set(key, value);
+    this.#answers.set(key, value);
     if (this.pending.size > 0) return;
-    this.stopLimits();
-    this.resolve(this.answers);
+    this.#endWait();
+    this.#resolve(this.#answers);
   }
 
   /** The load of a key has failed. Returns true if a stale value stands in for it, and otherwise rejects the call. */
-  answerStaleOrFail(key: string, error: unknown): boolean {
-    const stale = this.staleIfError(key);
-    if (stale === undefined) this.fail(error, false);
-    else this.answer(key, stale);
-    return stale !== undefined;
+  answerStaleOrFail(key: string, error: unknown, tries = FALLBACK_TRIES): boolean {
+    const stale = this.#staleValue(key);
+    if (stale !== undefined && stale !== BUSY) {
+      this.answer(key, stale);
+    } else if (stale === BUSY && tries > 0 && this.#fallbacks?.has(key)) {
+      after(FALLBACK_PAUSE_MS, () => this.answerStaleOrFail(key, error, tries - 1));
+    } else {
+      this.fail(error, false);
+      return false;
+    }
+    return true;
   }
 
-  /** Rejects the call, and leaves the loads that it waits for. */
-  fail(error: unknown, ranOutOfPatience: boolean): void {
+  /** Rejects the call, and leaves the flights that it waits in. `gaveUp` says that its signal ended the wait. */
+  fail(error: unknown, gaveUp: boolean): void {
     if (this.pending.size === 0) return;
-    const loads = [...this.pending.values()];
+    const flights = [...this.pending.values()];
     this.pending.clear();
-    this.stopLimits();
-    this.reject(error);
-    for (const load of loads) load?.leave(this, error, ranOutOfPatience);
+    this.#endWait();
+    this.#reject(error);
+    for (const flight of flights) flight?.leave(this, error, gaveUp);
   }
 
   /** A load that this call joined may have a longer timeout or none, or run in a thread whose timers stand still. */
-  private timeOut(error: Error): void {
+  #timeOut(error: Error): void {
     const waits = [...this.pending];
     for (const [key] of waits) this.pending.set(key, undefined);
-    for (const [key, load] of waits) {
-      load?.leave(this, error, true);
+    for (const [key, flight] of waits) {
+      flight?.leave(this, error, true);
       this.answerStaleOrFail(key, error);
     }
   }
 
   /** The entry is read anew, since one that was deleted or invalidated during the load must not come back. */
-  private staleIfError(key: string): Buffer | undefined {
-    const { engine, terms } = this.call;
+  #staleValue(key: string): Buffer | undefined | typeof BUSY {
     try {
-      const found = inspectKey(engine, key);
-      const kept = this.fallbacks?.get(key);
-      const entry = found.entry ?? (kept?.version === found.version ? kept.entry : undefined);
-      return found.now < staleUntil(entry, terms, 'staleIfError') ? entry!.value : undefined;
+      const found = withoutWaiting(() => inspectKey(this.call.engine, key));
+      if (found === BUSY) return BUSY;
+      const kept = this.#fallbacks?.get(key);
+      const entry = usableEntry(
+        this.call,
+        key,
+        found.entry ?? (kept?.version === found.version ? kept.entry : undefined),
+      );
+      return found.now < staleUntil(entry, this.call.options, 'staleIfError') ? entry!.value : undefined;
     } catch {
       // The cache cannot be read either. The load's own error is the one to report.
       return undefined;
     }
   }
 
-  private stopLimits(): void {
-    clearTimeout(this.timer);
-    this.unsubscribe?.();
+  #endWait(): void {
+    if (this.#isWaiting && --unsettled === 0) letProcessEnd();
+    clearTimeout(this.#timer);
+    this.#unsubscribe?.();
   }
 }

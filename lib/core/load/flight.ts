@@ -1,39 +1,33 @@
 import type { Engine } from '../cache/engine.js';
 import { after, monotonic } from '../memory/timers.js';
-import type { Attempt, Attempted } from './attempt.js';
-import type { Awaited, Caller } from './caller.js';
-import { claimKey, copyForCaller, endLease, type Lease, type Result, updateLease } from './lease.js';
-import { type Message, type Outcome, RETRY } from './outcome.js';
+import { BUSY, unlessBusy, withoutWaiting } from '../shard/waiting.js';
+import type { Attempt } from './attempt.js';
+import type { Caller } from './caller.js';
+import type { Flights } from './flights.js';
+import { copyForCaller, endLease, type Result, updateLease } from './lease.js';
+import type { Lease } from './lease-record.js';
+import { encode, type Message, type Outcome, RETRY } from './outcome.js';
+import type { Request } from './request.js';
 import { backoffAfter, isRetryDue } from './rules.js';
 
 /** Threads that have not said for this long that they wait are taken to be dead. */
 const WAITER_SILENCE_MS = 5000;
-const RELEASE_RETRY_MS = 100;
+/** Work that met a held lock is tried again after 1 ms, and the pause doubles up to this. */
+const LONGEST_PAUSE_MS = 100;
 
-/** What a flight needs of the thread that it is part of. */
-export interface FlightHost {
-  /** Tells this thread from all others in a lease. */
-  readonly generation: number;
-  nextId(): number;
-  /** Makes sure that the thread hears what others post from now on. */
-  listen(): void;
-  post(id: number, message: Message): void;
-  /** Has a caller ask for the key again, soon. */
-  restart(caller: Caller, key: string): void;
-  /** The number of waiting callers has changed by so many. */
-  countCallers(change: number): void;
-  forget(flight: Flight): void;
-}
-
-/** The load of one key, as one thread takes part in it: by callers who wait, by attempts of its own, or both. */
-export class Flight implements Awaited, Attempted {
+/**
+ * The load of one key, as one thread takes part in it: by callers who wait, by attempts of its own, or both.
+ *
+ * Only a caller's own work waits for a lock: joining, and ending the load that it awaits. All else comes back later.
+ */
+export class Flight {
   readonly key: string;
   /** The engine through which the flight reaches the cache. */
   engine: Engine;
   /** The lease as last seen. If the cache has lost it, this copy carries on. */
   lease: Lease;
   /** The key's version when the lease was last known to hold. */
-  version: number;
+  version = 0;
   /** Each with the key's version when it came. */
   readonly callers = new Map<Caller, number>();
   readonly attempts: Attempt[] = [];
@@ -41,211 +35,220 @@ export class Flight implements Awaited, Attempted {
   release: (() => void) | undefined = undefined;
   /** Why the last caller left, in whichever thread. */
   reason: unknown = undefined;
-  private readonly host: FlightHost;
   /** Whether the lease counts this thread in `waitingThreads`. */
-  private counted: boolean;
-  private over = false;
+  isCounted = false;
+  readonly #flights: Flights;
+  /** A caller has given up on the load, and the lease does not say so yet. */
+  #hasBecomeOverdue = false;
+  #isOver = false;
 
-  constructor(host: FlightHost, engine: Engine, key: string, lease: Lease, version: number, counted: boolean) {
-    this.host = host;
+  constructor(flights: Flights, engine: Engine, key: string, lease: Lease) {
+    this.#flights = flights;
     this.engine = engine;
     this.key = key;
     this.lease = lease;
-    this.version = version;
-    this.counted = counted;
   }
 
-  /** Adds a caller. Returns false if it is the thread's first, and the lease is gone. */
-  enter(caller: Caller, version: number): boolean {
-    if (!this.callers.has(caller)) this.host.countCallers(1);
-    this.callers.set(caller, version);
-    caller.pending.set(this.key, this);
-    return this.counted || this.sync(false);
+  /** Says in the lease whether this thread waits, and takes a copy of it. Returns false if the lease is gone. */
+  sync(waits = this.callers.size > 0): boolean | typeof BUSY {
+    const change = (lease: Lease): Lease => {
+      const isOwn = this.#flights.isOwn(lease);
+      return {
+        ...lease,
+        waitingThreads: lease.waitingThreads + Number(waits) - Number(this.isCounted),
+        wantedAt: waits ? monotonic() : lease.wantedAt,
+        attended: isOwn ? Number(waits) : lease.attended,
+        shared: isOwn ? lease.shared : 1,
+        overdueAt: this.#hasBecomeOverdue ? -Infinity : lease.overdueAt,
+      };
+    };
+    const lease = updateLease(this.#openEngine, this.key, this.lease.id, change);
+    if (lease === BUSY) return BUSY;
+    this.lease = lease ?? change(this.lease);
+    this.isCounted = waits;
+    this.#hasBecomeOverdue = false;
+    return lease !== undefined;
   }
 
-  leave(caller: Caller, reason: unknown, ranOutOfPatience: boolean): void {
+  /** A caller stops waiting. `gaveUp` says that its signal or its timeout ended the wait. */
+  leave(caller: Caller, reason: unknown, gaveUp: boolean): void {
     if (!this.callers.delete(caller)) return;
-    this.host.countCallers(-1);
-    this.guard(() => {
-      if (this.callers.size > 0) return ranOutOfPatience && this.sync(true);
+    this.#hasBecomeOverdue ||= gaveUp;
+    const isLast = this.callers.size === 0;
+    if (isLast) {
       this.reason = reason;
       // Before the lease shows that nobody waits, so that the loader's thread has the reason when it sees that.
-      if (ranOutOfPatience && this.lease.shared === 1) this.host.post(this.lease.id, { kind: 'left', error: reason });
-      this.host.listen();
-      return this.isWanted(this.sync(ranOutOfPatience)) || this.giveUp();
-    });
+      if (gaveUp && this.lease.shared === 1) this.#post({ kind: 'left', error: reason });
+      this.#flights.subscribe();
+    }
+    // If the lock is held, the next review does this.
+    const holds = isLast || gaveUp ? this.#trySync() : BUSY;
+    if (isLast && holds !== BUSY && !this.#isWanted(holds)) this.giveUp();
   }
 
   /** Looks at the lease, for what no message tells. Returns true if the flight ended or has callers to restart. */
-  review(isLost: (lease: Lease) => boolean): boolean {
-    const held = this.sync(false);
-    if (this.callers.size === 0 ? !this.isWanted(held) : isLost(this.lease)) {
+  review(): boolean {
+    const holds = this.#trySync();
+    if (holds === BUSY) return false;
+    if (this.callers.size === 0 ? !this.#isWanted(holds) : this.#flights.isLost(this.lease)) {
+      // The loading thread may have posted its outcome just before it went.
+      this.#flights.poll();
       this.giveUp();
       return true;
     }
-    if (this.callers.size === 0 || !this.isRetryDue()) return false;
-    // The newest goes first and starts the attempt. Nobody's loader runs twice in one load.
+    if (this.callers.size === 0 || !this.#isRetryDue()) return false;
+    // The newest caller goes first and starts the attempt. Nobody's loader runs twice in one load.
     const starters = new Set(this.attempts.map(({ caller }) => caller));
     const others = [...this.callers.keys()].filter((caller) => !starters.has(caller)).reverse();
-    for (const caller of others) this.host.restart(caller, this.key);
+    for (const caller of others) this.#flights.restart(caller, this.key);
     return others.length > 0;
   }
 
   /** This thread stops taking part, and its callers start over. If the load rests on this thread, it ends for all. */
   giveUp(): void {
-    if (this.over) return;
-    this.restartCallers();
-    let endsForAll = this.attempts.length > 0;
-    this.guard(() => {
-      if (this.sync(false) && this.lease.generation !== this.host.generation) endsForAll = false;
+    if (this.#isOver) return;
+    for (const [caller] of this.#takeCallers()) this.#flights.restart(caller, this.key);
+    this.#persist(() => {
+      const holds = this.sync();
+      if (holds === BUSY) return BUSY;
+      const goesOnElsewhere = holds && !this.#flights.isOwn(this.lease);
+      return this.attempts.length > 0 && !goesOnElsewhere && this.#releaseLease(RETRY);
     });
-    if (endsForAll) this.releaseLease(RETRY);
     this.end(RETRY, this.reason);
   }
 
-  succeed(attempt: Attempt, result: Result, value: Buffer | undefined, version: number): void {
-    if (this.over) return;
-    const { engine, terms } = attempt.caller.call;
-    let outcome: Outcome;
-    try {
-      const { lease, current } = endLease(engine.isClosed ? this.engine : engine, this.key, this.lease.id, result);
-      // The lease keeps later callers out when one of its own tags is invalidated. Of other tags, we learn only now.
-      const watched = this.lease.attempts === 1 ? terms.tags : undefined;
-      const isSound = current || (result.terms.tags ?? []).every((tag) => watched?.includes(tag));
-      outcome = { kind: 'value', value, validUpTo: isSound ? Infinity : version };
-      this.tell(lease, outcome);
-    } catch (error) {
-      outcome = { kind: 'error', error };
-      this.releaseLease(outcome);
-      if (this.callers.size === 0) this.report(error);
-    }
-    this.end(outcome, undefined);
+  /** Stores an attempt's result, and answers all callers. `version` is that of the key when the attempt began. */
+  succeed(call: Request, result: Result, version: number): void {
+    this.#persist(() => {
+      if (this.#isOver) return undefined;
+      try {
+        const ending = endLease(call.engine.isClosed ? this.engine : call.engine, this.key, this.lease.id, result);
+        if (ending === BUSY) return BUSY;
+        // The invalidation of one of the lease's own tags has kept later callers out. That of another shows only now.
+        const leaseTags = this.lease.attempts === 1 ? call.options.tags : undefined;
+        const isForAll = ending.isCurrent || (result.options.tags ?? []).every((tag) => leaseTags?.includes(tag));
+        const outcome: Outcome = { kind: 'value', value: result.value, validUpTo: isForAll ? Infinity : version };
+        this.#tell(ending.lease, outcome);
+        return this.end(outcome, undefined);
+      } catch (error) {
+        if (error === BUSY) return BUSY;
+        if (this.callers.size === 0) this.report(error);
+        this.#releaseLease({ kind: 'error', error });
+        return this.end({ kind: 'error', error }, undefined);
+      }
+    });
   }
 
+  /** An attempt has failed. Returns true if nobody gets the error: it was a refresh, or a stale value stood in. */
   fail(error: unknown): boolean {
-    if (this.over) return false;
+    if (this.#isOver) return false;
     const outcome: Outcome = { kind: 'error', error };
     const isRefresh = this.lease.refresh === 1;
-    if (isRefresh || this.lease.failures > 0) this.backOff(outcome);
-    else this.releaseLease(outcome);
+    if (isRefresh || this.lease.failures > 0) this.#backOff(outcome);
+    else this.#releaseLease(outcome);
     return this.end(outcome, error) || isRefresh;
   }
 
   /** Settles this thread's callers, and drops its attempts for `reason`. Returns true if a stale value hid an error. */
   end(outcome: Outcome, reason: unknown): boolean {
-    if (this.over) return false;
-    this.over = true;
-    this.host.forget(this);
-    let hidden = false;
-    for (const [caller, version] of this.takeCallers()) {
-      if (outcome.kind === 'error') hidden = caller.answerStaleOrFail(this.key, outcome.error) || hidden;
-      else if (outcome.kind === 'retry' || version > outcome.validUpTo) this.host.restart(caller, this.key);
+    if (this.#isOver) return false;
+    this.#isOver = true;
+    this.#flights.forget(this);
+    let isHidden = false;
+    for (const [caller, version] of this.#takeCallers()) {
+      if (outcome.kind === 'error') isHidden = caller.answerStaleOrFail(this.key, outcome.error) || isHidden;
+      else if (outcome.kind === 'retry' || version > outcome.validUpTo) this.#flights.restart(caller, this.key);
       else caller.answer(this.key, outcome.value && copyForCaller(outcome.value));
     }
     for (const attempt of this.attempts) attempt.drop(this, reason);
     this.release?.();
-    return hidden;
+    return isHidden;
   }
 
-  /** For work that no caller could catch an error of. */
-  guard<T>(work: () => T): T | undefined {
+  /** For an error that no caller could catch. */
+  report(error: unknown): void {
+    this.engine.logger.error('bigcache: a load did not end cleanly', error);
+  }
+
+  /** A cleanup that was put off may run after the flight's cache object is closed. */
+  get #openEngine(): Engine {
+    return this.engine.isClosed ? this.#flights.engine : this.engine;
+  }
+
+  /** An error, such as that of a user's hasher, leaves the lease as unknown as a held lock does. */
+  #trySync(): boolean | typeof BUSY {
     try {
-      return work();
+      return withoutWaiting(() => this.sync());
     } catch (error) {
       this.report(error);
-      return undefined;
+      return BUSY;
     }
   }
 
-  /** Says in the lease whether this thread waits, and takes a copy of it. Returns false if the lease is gone. */
-  private sync(overdue: boolean): boolean {
-    const waits = this.callers.size > 0;
-    const change = (lease: Lease): Lease => {
-      const isOwn = lease.generation === this.host.generation;
-      return {
-        ...lease,
-        waitingThreads: lease.waitingThreads + Number(waits) - Number(this.counted),
-        wantedAt: waits ? monotonic() : lease.wantedAt,
-        attended: isOwn ? Number(waits) : lease.attended,
-        shared: isOwn ? lease.shared : 1,
-        overdueAt: overdue ? -Infinity : lease.overdueAt,
-      };
-    };
-    const lease = updateLease(this.engine, this.key, this.lease.id, change);
-    this.lease = lease ?? change(this.lease);
-    this.counted = waits;
-    return lease !== undefined;
-  }
-
   /** Whether this thread's attempts go on although none of its callers waits. */
-  private isWanted(leaseHolds: boolean): boolean {
+  #isWanted(leaseHolds: boolean): boolean {
     const { refresh, waitingThreads, wantedAt } = this.lease;
     if (!leaseHolds || this.attempts.length === 0) return false;
     if (waitingThreads > 0 && ((monotonic() - wantedAt) | 0) < WAITER_SILENCE_MS) return true;
     // A hung refresh must not keep a closed cache in memory for good.
-    return refresh === 1 && !(this.release !== undefined && this.isRetryDue());
+    return refresh === 1 && !(this.release !== undefined && this.#isRetryDue());
   }
 
-  private isRetryDue(): boolean {
+  #isRetryDue(): boolean {
     const { lease } = this;
     return lease.overdueAt !== Infinity && isRetryDue(lease, { now: this.engine.now(), monotonic: monotonic() });
   }
 
-  private takeCallers(): [Caller, number][] {
+  #takeCallers(): [Caller, number][] {
     const callers = [...this.callers];
     this.callers.clear();
-    this.host.countCallers(-callers.length);
     return callers;
   }
 
-  private restartCallers(): void {
-    for (const [caller] of this.takeCallers()) this.host.restart(caller, this.key);
-  }
-
-  /** Puts the record of a failure in the lease's place. */
-  private backOff(outcome: Outcome): void {
-    let ended: Lease | undefined;
-    try {
-      claimKey(this.engine, this.key, undefined, ({ lease, now }) => {
-        ended = lease?.id === this.lease.id ? lease : undefined;
-        return ended && backoffAfter(ended, this.host.nextId(), { now, monotonic: monotonic() });
+  /** Turns the lease into the record of a failure, which holds off refreshes for a while. */
+  #backOff(outcome: Outcome): void {
+    this.#persist(() => {
+      const time = { now: this.#openEngine.now(), monotonic: monotonic() };
+      let ended: Lease | undefined;
+      const record = updateLease(this.#openEngine, this.key, this.lease.id, (lease) => {
+        ended = lease;
+        return backoffAfter(lease, this.#flights.nextId(), time);
       });
-      this.tell(ended, outcome);
-      this.engine.finish();
-    } catch {
-      this.releaseLease(outcome);
-    }
+      return record === BUSY ? BUSY : this.#tell(ended, outcome);
+    });
   }
 
-  /** Ends the lease and stores nothing. Other threads wait until they hear of that, so a failure is tried again. */
-  private releaseLease(outcome: Outcome): void {
-    const release = (): Lease | undefined => endLease(this.engine, this.key, this.lease.id, undefined).lease;
-    const retry = (): void => {
-      try {
-        this.tell(release(), RETRY);
-      } catch {
-        if (!this.engine.isClosed) after(RELEASE_RETRY_MS, retry);
-      }
-    };
-    const orRetry = <T>(work: () => T): T | undefined => {
-      try {
-        return work();
-      } catch (error) {
-        this.report(error);
-        after(RELEASE_RETRY_MS, retry);
-        return undefined;
-      }
-    };
-    const ended = orRetry(release);
-    orRetry(() => this.tell(ended, outcome));
+  /** Ends the lease, and stores nothing. */
+  #releaseLease(outcome: Outcome): void {
+    this.#persist(() => {
+      const ending = endLease(this.#openEngine, this.key, this.lease.id);
+      return ending === BUSY ? BUSY : this.#tell(ending.lease, outcome);
+    });
   }
 
   /** Posts the outcome, unless the lease showed as it ended that no other thread ever took part. */
-  private tell(ended: Lease | undefined, outcome: Outcome): void {
-    if (ended?.shared !== 0) this.host.post(this.lease.id, outcome);
+  #tell(ended: Lease | undefined, outcome: Outcome): void {
+    if (ended?.shared !== 0) this.#post(outcome);
   }
 
-  private report(error: unknown): void {
-    this.engine.logger.error('bigcache: a load did not end cleanly', error);
+  #post(message: Message): void {
+    const bytes = encode(this.lease.id, message);
+    this.#persist(() => this.#flights.post(bytes));
+  }
+
+  /**
+   * Does work that other threads depend on. If it gives BUSY or throws, it is tried again for as long as this thread is
+   * attached; once it is not, the others see that for themselves. The first try waits for locks if a caller awaits it
+   * and no timer started it, since a pool's worker runs no timers after its task has its answer.
+   */
+  #persist(work: () => unknown, pause = 1): void {
+    if (this.#flights.engine.isClosed) return;
+    try {
+      const run = pause === 1 && this.callers.size > 0 ? unlessBusy : withoutWaiting;
+      if (run(work) !== BUSY) return;
+    } catch (error) {
+      if (pause === 1) this.report(error);
+    }
+    after(pause, () => this.#persist(work, Math.min(2 * pause, LONGEST_PAUSE_MS)));
   }
 }

@@ -1,9 +1,13 @@
-import { after, keepAlive, monotonic } from '../memory/timers.js';
+import type { Engine } from '../cache/engine.js';
+import { after, monotonic } from '../memory/timers.js';
+import type { Registry } from '../threads/registry.js';
 import type { Caller } from './caller.js';
-import type { Flight, FlightHost } from './flight.js';
-import type { Lease } from './lease.js';
+import type { Flight } from './flight.js';
+import type { Found } from './lease.js';
+import type { Lease } from './lease-record.js';
 import type { Messages } from './messages.js';
-import { decode, encode, idOf, type Message, RETRY } from './outcome.js';
+import { decode, idOf, type Message, RETRY } from './outcome.js';
+import { isRunning } from './rules.js';
 
 const TOPIC = 'load';
 const TICK_MS = 25;
@@ -16,85 +20,47 @@ const REVIEWS_PER_TICK = 64;
 const UNATTENDED_SILENCE_MS = 1000;
 const ATTENDED_SILENCE_MS = 10_000;
 
-/** What loading needs of the registry of threads. */
-export interface Threads {
-  readonly slot: number;
-  readonly generation: number;
-  isGone(slot: number, generation: number): boolean;
-  beat(): void;
-  silence(slot: number): number;
-}
-
 /** Ids count up from a random start, so those of different threads and processes do not meet. */
 let lastId = 0;
 
 /** The flights of one thread, with the one timer and the one subscription that serve them all. */
-export class Flights implements FlightHost {
-  readonly generation: number;
-  readonly restart: (caller: Caller, key: string) => void;
-  private readonly threads: Threads;
-  private readonly messages: Messages;
+export class Flights {
+  /** It is open for as long as this thread is attached. */
+  readonly engine: Engine;
   /** By the id of their lease, in the order in which they are to be reviewed. */
-  private readonly byId = new Map<number, Flight>();
+  readonly byId = new Map<number, Flight>();
   /** The latest flight of each key in which this thread runs a loader. */
-  private readonly byKey = new Map<string, Flight>();
-  /** Whether a thread is gone, by its generation, as found since `verdictsAt`. */
-  private readonly verdicts = new Map<number, boolean>();
-  private verdictsAt = 0;
-  private cursor: Iterator<Flight> | undefined = undefined;
-  private callers = 0;
-  /** Set while there are flights. */
-  private cancelTick: (() => void) | undefined = undefined;
-  /** Set while a caller waits, which keeps the process alive. */
-  private letProcessEnd: (() => void) | undefined = undefined;
-  private unsubscribe: (() => void) | undefined = undefined;
+  readonly byKey = new Map<string, Flight>();
+  /** Has a caller ask for the key again, soon. */
+  readonly restart: (caller: Caller, key: string) => void;
+  readonly #threads: Registry;
+  readonly #messages: Messages;
+  /** Whether a thread is gone, by its generation, as found since `#checkedAt`. */
+  readonly #gone = new Map<number, boolean>();
+  #checkedAt = 0;
+  #cursor: Iterator<Flight> | undefined = undefined;
+  #cancelTick: (() => void) | undefined = undefined;
+  #unsubscribe: (() => void) | undefined = undefined;
 
-  constructor(threads: Threads, messages: Messages, restart: (caller: Caller, key: string) => void) {
-    this.generation = threads.generation;
-    this.threads = threads;
-    this.messages = messages;
+  constructor(engine: Engine, restart: (caller: Caller, key: string) => void) {
+    this.engine = engine;
     this.restart = restart;
-  }
-
-  all(): Flight[] {
-    return [...this.byId.values()];
-  }
-
-  withId(id: number): Flight | undefined {
-    return this.byId.get(id);
-  }
-
-  /** The flight in which this thread last started to load a key. */
-  loading(key: string): Flight | undefined {
-    return this.byKey.get(key);
+    this.#threads = engine.store.threads;
+    this.#messages = engine.store.messages;
   }
 
   add(flight: Flight): void {
     this.byId.set(flight.lease.id, flight);
-    this.cancelTick ??= after(TICK_MS, () => this.tick());
-  }
-
-  markLoading(flight: Flight): void {
-    this.byKey.set(flight.key, flight);
+    this.#cancelTick ??= after(TICK_MS, () => this.#tick());
   }
 
   forget(flight: Flight): void {
     this.byId.delete(flight.lease.id);
     if (this.byKey.get(flight.key) === flight) this.byKey.delete(flight.key);
     if (this.byId.size > 0) return;
-    this.cancelTick?.();
-    this.unsubscribe?.();
-    this.cancelTick = this.unsubscribe = this.cursor = undefined;
-  }
-
-  countCallers(change: number): void {
-    this.callers += change;
-    if (this.callers > 0) {
-      this.letProcessEnd ??= keepAlive();
-    } else {
-      this.letProcessEnd?.();
-      this.letProcessEnd = undefined;
-    }
+    this.#cancelTick?.();
+    this.#unsubscribe?.();
+    this.#cancelTick = this.#unsubscribe = this.#cursor = undefined;
   }
 
   nextId(): number {
@@ -102,72 +68,86 @@ export class Flights implements FlightHost {
     return ++lastId;
   }
 
-  listen(): void {
-    this.unsubscribe ??= this.messages.subscribe(TOPIC, (bytes) => this.hear(bytes));
+  /** Makes sure that this thread receives what others post from now on. */
+  subscribe(): void {
+    this.#unsubscribe ??= this.#messages.subscribe(TOPIC, (bytes) => this.#receive(bytes));
   }
 
-  post(id: number, message: Message): void {
-    let bytes: Buffer;
-    try {
-      bytes = encode(id, message);
-    } catch {
-      // A value too large to copy, or an error whose getters throw. Those who wait must load for themselves.
-      if (message.kind === 'left') return;
-      bytes = encode(id, RETRY);
-    }
-    this.messages.post(TOPIC, bytes);
+  post(bytes: Buffer): void {
+    this.#messages.post(TOPIC, bytes);
+  }
+
+  poll(): void {
+    this.#messages.poll();
+  }
+
+  /** Whether this thread started the lease's latest attempt. */
+  isOwn(lease: Lease): boolean {
+    return lease.generation === this.#threads.generation;
+  }
+
+  /** The lease that a caller has to respect, if any. */
+  leaseInForce(key: string, { lease, version }: Found): Lease | undefined {
+    if (lease !== undefined) return isRunning(lease) && this.isLost(lease) ? undefined : lease;
+    // This thread may be loading under a lease that did not fit or was evicted. If a write ended it, the version has grown.
+    const flight = this.byKey.get(key);
+    return flight?.version === version ? flight.lease : undefined;
   }
 
   /** Whether the thread that runs a load is dead, has let go of the cache, or stands still. */
-  isLost({ id, slot, generation, attended }: Lease): boolean {
-    const { threads, verdicts } = this;
-    if (generation === this.generation) return !this.byId.has(id);
-    if (threads.silence(slot) > (attended ? ATTENDED_SILENCE_MS : UNATTENDED_SILENCE_MS)) return true;
+  isLost(lease: Lease): boolean {
+    const { id, slot, generation, attended } = lease;
+    if (this.isOwn(lease)) return !this.byId.has(id);
+    if (this.#threads.silence(slot) > (attended ? ATTENDED_SILENCE_MS : UNATTENDED_SILENCE_MS)) return true;
     // Asking the system is slow, so an answer serves for the length of a tick.
     const now = monotonic();
-    if (Math.abs((now - this.verdictsAt) | 0) >= TICK_MS) {
-      verdicts.clear();
-      this.verdictsAt = now;
+    if (Math.abs((now - this.#checkedAt) | 0) >= TICK_MS) {
+      this.#gone.clear();
+      this.#checkedAt = now;
     }
-    if (!verdicts.has(generation)) verdicts.set(generation, threads.isGone(slot, generation));
-    return verdicts.get(generation)!;
+    if (!this.#gone.has(generation)) this.#gone.set(generation, this.#threads.isGone(slot, generation));
+    return this.#gone.get(generation)!;
   }
 
-  private tick(): void {
+  #tick(): void {
     // First, so that the end of the last flight cancels it.
-    this.cancelTick = after(TICK_MS, () => this.tick());
-    this.threads.beat();
+    this.#cancelTick = after(TICK_MS, () => this.#tick());
+    this.#threads.beat();
     // A load that ends within a tick needs no subscription: no other thread starts an attempt beside it so soon.
-    this.listen();
-    this.messages.poll();
-    const isLost = (lease: Lease): boolean => {
-      if (!this.isLost(lease)) return false;
-      // The thread may have posted its outcome just before it went.
-      this.messages.poll();
-      return true;
-    };
+    this.subscribe();
+    this.poll();
     for (let left = this.byId.size, quiet = 0; left > 0 && quiet < REVIEWS_PER_TICK; left--) {
-      const flight = this.nextToReview();
-      if (!flight?.guard(() => flight.review(isLost))) quiet++;
+      const flight = this.#nextToReview();
+      try {
+        if (flight?.review()) continue;
+      } catch (error) {
+        flight?.report(error);
+      }
+      quiet++;
     }
   }
 
-  private nextToReview(): Flight | undefined {
-    const next = this.cursor?.next();
+  #nextToReview(): Flight | undefined {
+    const next = this.#cursor?.next();
     if (next !== undefined && !next.done) return next.value;
-    this.cursor = this.byId.values();
-    return this.cursor.next().value;
+    this.#cursor = this.byId.values();
+    return this.#cursor.next().value;
   }
 
-  private hear(bytes: Buffer | undefined): void {
+  #receive(bytes: Buffer | undefined): void {
     if (bytes === undefined) {
-      // The lost message may have been the outcome of any load that another thread runs.
-      for (const flight of this.all()) if (flight.lease.generation !== this.generation) flight.giveUp();
+      // A message found no room, or was dropped. It may have been the outcome of any load that another thread runs.
+      for (const flight of [...this.byId.values()]) if (!this.isOwn(flight.lease)) flight.giveUp();
       return;
     }
     const flight = this.byId.get(idOf(bytes));
     if (flight === undefined) return;
-    const message = flight.guard(() => decode(bytes)) ?? RETRY;
+    let message: Message = RETRY;
+    try {
+      message = decode(bytes);
+    } catch (error) {
+      flight.report(error);
+    }
     if (message.kind === 'left') flight.reason = message.error;
     else flight.end(message, message.kind === 'error' ? message.error : flight.reason);
   }

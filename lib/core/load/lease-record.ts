@@ -25,44 +25,24 @@ export interface Lease {
   readonly overdueAt: number;
   /** The latest attempt was started by a caller who took a stale value, so it goes on with nobody waiting. */
   readonly refresh: number;
-  /** A caller waits in the loading thread, which shows that its event loop is meant to turn. */
+  /** A caller waits in the loading thread, so that thread is not idle, and gets longer to show a heartbeat. */
   readonly attended: number;
   /** More than one thread has taken part, so the outcome must be posted. */
   readonly shared: number;
   /** The threads in which callers wait, and when by `monotonic()` one last said so. */
   readonly waitingThreads: number;
   readonly wantedAt: number;
-  /** When the sweep may drop the record, by the cache's clock, or Infinity. It is the same for all of an id's life. */
+  /** When the sweep may drop the record, by the cache's clock, or Infinity. */
   readonly dropAt: number;
 }
 
-/** One for each field of a lease. They are copied by name, which is several times as fast as a loop over the names. */
+/** The value of a record passes through here: one number for each field. */
 const image = new Float64Array(14);
 const imageWords = new Int32Array(image.buffer);
 const imageBytes = new Uint8Array(image.buffer);
 
-/** The value of a lease's record. It lasts until the next call. */
-export function encodeLease(lease: Lease): Uint8Array {
-  let at = 0;
-  image[at++] = lease.id;
-  image[at++] = lease.slot;
-  image[at++] = lease.generation;
-  image[at++] = lease.attempts;
-  image[at++] = lease.failures;
-  image[at++] = lease.since;
-  image[at++] = lease.sinceMonotonic;
-  image[at++] = lease.overdueAt;
-  image[at++] = lease.refresh;
-  image[at++] = lease.attended;
-  image[at++] = lease.shared;
-  image[at++] = lease.waitingThreads;
-  image[at++] = lease.wantedAt;
-  image[at++] = lease.dropAt;
-  return imageBytes;
-}
-
-export function readLease(arena: Arena, record: number): Lease {
-  readWords(arena, arena.advance(record, valueOffset(arena.words, record)), imageWords, 0, imageWords.length);
+/** The order of these fields is the stored format. */
+function leaseInImage(): Lease {
   let at = 0;
   return {
     id: image[at++]!,
@@ -82,6 +62,19 @@ export function readLease(arena: Arena, record: number): Lease {
   };
 }
 
+const FIELDS = Object.keys(leaseInImage()) as (keyof Lease)[];
+
+/** The value of a lease's record. The next call of this or of `readLease` overwrites it. */
+export function encodeLease(lease: Lease): Uint8Array {
+  for (let at = 0; at < FIELDS.length; at++) image[at] = lease[FIELDS[at]!];
+  return imageBytes;
+}
+
+export function readLease(arena: Arena, record: number): Lease {
+  readWords(arena, arena.advance(record, valueOffset(arena.words, record)), imageWords, 0, imageWords.length);
+  return leaseInImage();
+}
+
 /** The record of a key's lease, or 0. */
 export function findLease(shard: Shard, key: Key): number {
   key.toggleInternal();
@@ -90,7 +83,7 @@ export function findLease(shard: Shard, key: Key): number {
   return record;
 }
 
-/** Every write of a key calls this. */
+/** Every write of a key calls this, so that a load in flight cannot overwrite what it wrote. */
 export function dropLease(shard: Shard, key: Key): void {
   shard.totals[WRITES]!++;
   const record = shard.internal.count === 0 ? 0 : findLease(shard, key);

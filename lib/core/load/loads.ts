@@ -2,219 +2,221 @@
  * Loading, from the top. A lease in the cache says that a key is being loaded, and by which thread. Each thread that
  * takes part has a Flight for it. A Caller waits in the flights of its keys, and an Attempt is one call of a loader.
  */
-import { checkKey, toArray, wrongType } from '../arguments.js';
+import { checkKey, toArray } from '../arguments.js';
 import { getMany } from '../cache/batch.js';
 import type { Engine } from '../cache/engine.js';
+import { lockKey, STORED } from '../cache/operation.js';
 import { get } from '../cache/reader.js';
 import { closedError } from '../errors.js';
-import { monotonic } from '../memory/timers.js';
+import { after, monotonic } from '../memory/timers.js';
+import { WRITING } from '../shard/lock.js';
+import { BUSY, unlessBusy, withoutWaiting } from '../shard/waiting.js';
 import { Attempt } from './attempt.js';
 import { type Answers, Caller } from './caller.js';
 import { Flight } from './flight.js';
-import { Flights, type Threads } from './flights.js';
-import { claimKey, copyForCaller, type Found, type Lease } from './lease.js';
-import type { Messages } from './messages.js';
-import { type BatchCall, type BatchLoader, type Call, checkLoadOptions, type LoadOptions } from './request.js';
-import { isRunning, nextStep, type Step } from './rules.js';
+import { Flights } from './flights.js';
+import { copyForCaller, type Found, putLease, readKey, usableEntry } from './lease.js';
+import { type LoadKeys, loadMany, loadOne } from './loader.js';
+import { RETRY } from './outcome.js';
+import { type BatchCall, type BatchLoader, type Call, checkCall, type LoadOptions, type Request } from './request.js';
+import { nextStep, type Step } from './rules.js';
 
-const NO_OPTIONS: LoadOptions = {};
+/** A caller who starts over and meets a held lock comes back after this long. */
+const RESTART_PAUSE_MS = 5;
 
-/** Opens a second engine like one that is about to close, and returns it with the function that closes it. */
-export type Retain = (engine: Engine) => [Engine, () => void];
-
-/** The checks that come before a read, so that a bad call fails on a hit too. */
-function checkCall(engine: Engine, loader: unknown, options: LoadOptions | undefined): LoadOptions {
-  if (typeof loader !== 'function') throw wrongType('loader', 'a function', loader);
-  if (options === undefined) return NO_OPTIONS;
-  const terms = checkLoadOptions(engine, options);
-  if (terms.signal?.aborted) throw terms.signal.reason;
-  return terms;
+/** A caller's step for one key, and what it was chosen from. `fits` is false if its new lease found no room. */
+interface Claim {
+  readonly step: Step;
+  readonly found: Found;
+  fits: boolean;
 }
 
 /** The loads that one thread takes part in, and its callers who wait for them. */
 export class Loads {
-  private readonly threads: Threads;
-  private readonly flights: Flights;
+  readonly #flights: Flights;
   /** The callers who are to ask again for some of their keys. */
-  private restarts = new Map<Caller, string[]>();
+  #restarts = new Map<Caller, Set<string>>();
 
-  constructor(threads: Threads, messages: Messages) {
-    this.threads = threads;
-    this.flights = new Flights(threads, messages, (caller, key) => this.restart(caller, key));
+  /** `engine` must be open for as long as this thread is attached. */
+  constructor(engine: Engine) {
+    this.#flights = new Flights(engine, (caller, key) => this.#restart(caller, key));
   }
 
   /** Throws where the caller's promise should reject. */
-  getOrLoad(
-    engine: Engine,
-    key: string,
-    loader: Call['loader'],
-    options: LoadOptions | undefined,
-  ): Promise<Buffer | undefined> {
-    const terms = checkCall(engine, loader, options);
-    const value = terms.forceRefresh ? undefined : get(engine, key);
-    return value === undefined ? this.wait({ engine, key, loader, terms }) : Promise.resolve(value);
+  getOrLoad(engine: Engine, key: string, loader: Call['loader'], given?: LoadOptions): Promise<Buffer | undefined> {
+    const options = checkCall(engine, loader, given);
+    const value = options.forceRefresh ? undefined : get(engine, key);
+    return value === undefined ? this.wait({ engine, key, loader, options }) : Promise.resolve(value);
   }
 
   /** Throws where the caller's promise should reject. */
-  getOrLoadMany(
-    engine: Engine,
-    given: Iterable<string>,
-    loader: BatchLoader,
-    options: LoadOptions | undefined,
-  ): Promise<(Buffer | undefined)[]> {
-    const terms = checkCall(engine, loader, options);
-    const keys = toArray('keys', given);
-    const values = terms.forceRefresh ? Array.from(keys, () => undefined) : getMany(engine, keys);
-    return values.includes(undefined)
-      ? this.waitForMany({ engine, keys, loader, terms }, values)
-      : Promise.resolve(values);
+  getOrLoadMany(engine: Engine, asked: Iterable<string>, loader: BatchLoader, given?: LoadOptions) {
+    const options = checkCall(engine, loader, given);
+    const keys = toArray('keys', asked);
+    const values = options.forceRefresh ? Array.from(keys, () => undefined) : getMany(engine, keys);
+    return this.waitForMany({ engine, keys, loader, options }, values);
   }
 
   /**
-   * All of `getOrLoad` that follows a miss: stale values, remembered absences, and the load itself. It counts neither a
+   * All of `getOrLoad` that follows a miss: stale values, negative entries, and the load itself. It counts neither a
    * hit nor a miss. If this call starts a load, the loader has been called by the time it returns.
    */
   wait(call: Call): Promise<Buffer | undefined> {
-    return new Promise((resolve, reject) => {
-      checkKey(call.key);
-      this.place(new Caller(call, (answers) => resolve(answers.get(call.key)), reject), [call.key]);
-    });
+    return this.#begin(call, [call.key], loadOne(call), (answers) => answers.get(call.key));
   }
 
-  /** Ends what was started through an engine that is about to close, except for refreshes. */
-  close(engine: Engine, retain: Retain): void {
-    for (const flight of this.flights.all()) {
-      for (const caller of flight.callers.keys()) if (caller.call.engine === engine) caller.fail(closedError(), false);
+  /** The same for a batch. It fills the gaps in `values`, which belong to the call's keys by position. */
+  waitForMany<V>(call: BatchCall, values: (V | undefined)[]): Promise<(V | Buffer | undefined)[]> {
+    if (!values.includes(undefined)) return Promise.resolve(values);
+    const keys = [...call.keys];
+    const missing = new Set(keys.filter((_, index) => values[index] === undefined));
+    return this.#begin(call, missing, loadMany(call), (answers) =>
+      keys.map((key, index) => {
+        if (values[index] !== undefined) return values[index];
+        const value = answers.get(key);
+        // A key that was asked for twice gets bytes of its own each time.
+        return missing.delete(key) ? value : value && copyForCaller(value);
+      }),
+    );
+  }
+
+  /**
+   * Ends what was started through an engine that is about to close. A refresh goes on: `retain` opens a second engine
+   * for it, and gives that with the function that closes it.
+   */
+  close(engine: Engine, retain: (engine: Engine) => [Engine, () => void]): void {
+    const { byId } = this.#flights;
+    const isClosing = (caller: Caller): boolean => caller.call.engine === engine;
+    for (const { callers } of [...byId.values()]) {
+      for (const caller of callers.keys()) if (isClosing(caller)) caller.fail(closedError(), false);
     }
-    for (const flight of this.flights.all()) {
-      const isRefreshing = flight.lease.refresh === 1 && flight.attempts.length > 0;
-      if (isRefreshing) {
+    for (const flight of [...byId.values()]) {
+      if (flight.lease.refresh === 1 && flight.attempts.length > 0) {
         if (flight.engine === engine) [flight.engine, flight.release] = retain(engine);
-      } else if (flight.engine === engine || flight.attempts.some(({ caller }) => caller.call.engine === engine)) {
+      } else if (flight.engine === engine || flight.attempts.some(({ caller }) => isClosing(caller))) {
         flight.giveUp();
       }
     }
   }
 
-  /** Fills the gaps in `values`, which belong to the call's keys by position. */
-  private waitForMany(call: BatchCall, values: (Buffer | undefined)[]): Promise<(Buffer | undefined)[]> {
-    const asked = [...call.keys];
-    const keys = [...new Set(asked.filter((_, index) => values[index] === undefined))];
-    for (const key of keys) checkKey(key);
-    const fill = (answers: Answers): (Buffer | undefined)[] => {
-      const seen = new Set<string>();
-      return asked.map((key, index) => {
-        const value = values[index] ?? answers.get(key);
-        const isRepeat = seen.has(key);
-        seen.add(key);
-        return isRepeat && value !== undefined ? copyForCaller(value) : value;
-      });
-    };
+  #begin<R>(call: Request, keys: Iterable<string>, load: LoadKeys, finish: (answers: Answers) => R): Promise<R> {
     return new Promise((resolve, reject) => {
-      this.place(new Caller({ ...call, keys }, (answers) => resolve(fill(answers)), reject), keys);
+      const caller = new Caller(call, load, (answers) => resolve(finish(answers)), reject);
+      for (const key of keys) {
+        checkKey(key);
+        caller.pending.set(key, undefined);
+      }
+      this.#place(caller, keys, unlessBusy);
+      // After the attempt has set its timer, so that a timeout fails the load for all before it ends this caller's wait.
+      caller.beginWait();
     });
   }
 
-  /** Gives each key its answer or a flight to wait in, and calls the loader once for those that nobody is loading. */
-  private place(caller: Caller, keys: readonly string[]): void {
-    const attempt = new Attempt(caller);
+  /**
+   * Gives each key its answer or a flight to wait in, and calls the loader once for those that nobody is loading.
+   * `run` decides whether that waits for locks.
+   */
+  #place(caller: Caller, keys: Iterable<string>, run: typeof withoutWaiting): void {
+    let attempt: Attempt | undefined;
+    const attemptOf = (): Attempt => (attempt ??= new Attempt(caller));
+    const busy: string[] = [];
     try {
       for (const key of keys) {
-        while (caller.pending.has(key) && !this.tryToPlace(caller, key, attempt));
-        // Only now, since a callback that asks for this key must find the flight that goes with its lease.
-        caller.call.engine.finish();
+        // Callbacks run as `engine.run` ends. One that asks for this key then finds the flight that goes with its lease.
+        const placed = run(() => caller.call.engine.run(() => this.#placeKey(caller, key, attemptOf)));
+        if (placed === BUSY) busy.push(key);
       }
     } catch (error) {
       caller.fail(error, false);
     }
-    attempt.start();
-    // After the attempt has set its timer, so that a timeout fails the load for all before it ends this caller's wait.
-    caller.limitWait();
+    if (busy.length > 0) after(RESTART_PAUSE_MS, () => busy.map((key) => this.#restart(caller, key)));
+    void attempt?.start();
   }
 
-  /** Returns false if the load that the caller meant to join has just ended. */
-  private tryToPlace(caller: Caller, key: string, attempt: Attempt): boolean {
-    const { engine } = caller.call;
-    const { step, found, fits } = this.claim(caller.call, key);
-    const { version } = found;
-    if (step.kind !== 'answer') caller.keepFallback(key, found);
+  #placeKey(caller: Caller, key: string, attemptOf: () => Attempt): typeof BUSY | undefined {
+    if (!caller.pending.has(key)) return undefined;
+    const claim = this.#claim(caller.call, key);
+    if (claim === BUSY) return BUSY;
+    const { step, found, fits } = claim;
     const before = caller.pending.get(key);
-    let placed = true;
-    if (step.kind === 'answer') {
-      caller.answer(key, step.value);
-    } else if (step.kind === 'join') {
-      const isNew = this.flights.withId(step.lease.id) === undefined;
-      const flight = this.flightOf(engine, key, step, version);
-      placed = flight.enter(caller, version) || !isNew;
-      if (!placed) flight.leave(caller, undefined, false);
-    } else {
-      const waits = step.lease.refresh === 0;
-      if (!waits) caller.answer(key, step.stale);
-      // Without a lease nothing is stored, and a refresh would be of no use to anyone.
-      if (waits || fits) {
-        const flight = this.flightOf(engine, key, step, version);
-        attempt.add(flight, { stale: step.stale && copyForCaller(step.stale), version });
-        flight.attempts.push(attempt);
-        this.flights.markLoading(flight);
-        if (waits) flight.enter(caller, version);
+    const isRefresh = step.kind === 'load' && step.lease.refresh === 1;
+    if (step.kind === 'answer') caller.answer(key, step.value);
+    else if (isRefresh) caller.answer(key, step.stale);
+    // Without a lease nothing is stored, so a refresh would be of no use to anyone.
+    if (step.kind !== 'answer' && (fits || !isRefresh)) {
+      const isNew = !this.#flights.byId.has(step.lease.id);
+      const flight = this.#flightOf(caller.call.engine, key, step, found.version);
+      if (step.kind === 'load') {
+        attemptOf().add(flight, found.version, step.stale && copyForCaller(step.stale));
+        flight.attempts.push(attemptOf());
+        this.#flights.byKey.set(key, flight);
+      }
+      if (!isRefresh) {
+        const holds = flight.isCounted || unlessBusy(() => flight.sync(true));
+        if (holds !== true && isNew && step.kind === 'join') {
+          // The lease does not show this thread, so its outcome may never be posted, or has been already.
+          flight.end(RETRY, undefined);
+          return holds === BUSY ? BUSY : this.#placeKey(caller, key, attemptOf);
+        }
+        caller.keepFallback(key, found);
+        caller.pending.set(key, flight);
+        flight.callers.set(caller, found.version);
       }
     }
     // A caller who asks again, because its load is overdue, may have gone elsewhere.
     if (before !== caller.pending.get(key)) before?.leave(caller, undefined, false);
-    return placed;
+    return undefined;
+  }
+
+  /** Under the key's lock: reads its entry and its lease, chooses the caller's step, and writes the lease for a load. */
+  #claim(call: Request, key: string): Claim | typeof BUSY {
+    const { engine, options } = call;
+    const flights = this.#flights;
+    let claim!: Claim | typeof BUSY;
+    const operation = engine.begin(key, engine.now());
+    // Where room has to be found for the lease, this runs again, and its last choice counts.
+    lockKey(engine.store, operation, WRITING, (shard, store) => {
+      const found = readKey(shard, store, operation);
+      claim = BUSY;
+      if (found === BUSY) return;
+      const entry = usableEntry(call, key, found.entry);
+      const time = { now: found.now, monotonic: monotonic() };
+      const step = nextStep(entry, flights.leaseInForce(key, found), options, time, store.threads, flights.nextId());
+      claim = { step, found, fits: true };
+      if (step.kind !== 'load') return;
+      // A heartbeat before the lease can be seen, or others would find this thread silent.
+      store.threads.beat();
+      claim.fits = putLease(shard, store, operation, step.lease, options.tags) === STORED;
+    });
+    return claim;
   }
 
   /** This thread's flight for the lease of a step, brought up to date or newly made. */
-  private flightOf(engine: Engine, key: string, { kind, lease }: Step & { lease: Lease }, version: number): Flight {
-    const { flights } = this;
-    let flight = flights.withId(lease.id);
+  #flightOf(engine: Engine, key: string, { kind, lease }: Exclude<Step, { kind: 'answer' }>, version: number): Flight {
+    let flight = this.#flights.byId.get(lease.id);
     if (flight === undefined) {
-      const isFirst = kind === 'load' && lease.attempts === 1;
-      flight = new Flight(flights, engine, key, lease, version, isFirst && lease.waitingThreads === 1);
-      flights.add(flight);
-      // Before this thread shows in another's lease, since the outcome is posted only once.
-      if (!isFirst) flights.listen();
+      flight = new Flight(this.#flights, engine, key, lease);
+      this.#flights.add(flight);
+      // Unless the lease is new, subscribe before this thread shows in it, since its outcome is posted only once.
+      if (kind === 'load' && lease.attempts === 1) flight.isCounted = lease.waitingThreads === 1;
+      else this.#flights.subscribe();
     }
     flight.lease = lease;
     flight.version = version;
     return flight;
   }
 
-  /** Chooses the next step under the key's lock, and writes the lease that it needs. */
-  private claim({ engine, terms }: Call | BatchCall, key: string): { step: Step; found: Found; fits: boolean } {
-    let step!: Step;
-    let seen!: Found;
-    const fits = claimKey(engine, key, terms.tags, (found) => {
-      const time = { now: found.now, monotonic: monotonic() };
-      seen = found;
-      step = nextStep(found.entry, this.standingLease(key, found), terms, time, this.threads, this.flights.nextId());
-      if (step.kind !== 'load') return undefined;
-      // Before the lease can be seen, or others would find this thread silent.
-      this.threads.beat();
-      return step.lease;
-    });
-    return { step, found: seen, fits };
-  }
-
-  private standingLease(key: string, { lease, version }: Found): Lease | undefined {
-    if (lease !== undefined) return isRunning(lease) && this.flights.isLost(lease) ? undefined : lease;
-    // The lease did not fit or was evicted, unless a write has ended it. The version tells which.
-    const flight = this.flights.loading(key);
-    return flight?.version === version ? flight.lease : undefined;
-  }
-
   /** Restarts wait for a microtask, so that the keys of one batch that were cut off together share a call again. */
-  private restart(caller: Caller, key: string): void {
+  #restart(caller: Caller, key: string): void {
     // Not `queueMicrotask`, which fake timers replace.
-    if (this.restarts.size === 0) Promise.resolve().then(() => this.runRestarts());
-    const keys = this.restarts.get(caller);
-    if (keys === undefined) this.restarts.set(caller, [key]);
-    else keys.push(key);
+    if (this.#restarts.size === 0) Promise.resolve().then(() => this.#runRestarts());
+    this.#restarts.set(caller, (this.#restarts.get(caller) ?? new Set<string>()).add(key));
   }
 
-  private runRestarts(): void {
-    const { restarts } = this;
-    this.restarts = new Map();
-    for (const [caller, keys] of restarts) caller.context.runInAsyncScope(this.place, this, caller, [...new Set(keys)]);
+  #runRestarts(): void {
+    const restarts = this.#restarts;
+    this.#restarts = new Map();
+    for (const [caller, keys] of restarts)
+      caller.context.runInAsyncScope(() => this.#place(caller, keys, withoutWaiting));
   }
 }

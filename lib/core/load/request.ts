@@ -1,9 +1,19 @@
 /** What a caller asks of a load: its loader and its options. */
 import { checkObject, type Value, wrongType } from '../arguments.js';
-import type { Account } from '../cache/account.js';
 import type { Engine } from '../cache/engine.js';
-import { checkOptionalAmount, SET_OPTIONS, type SetOptions, warnOfUnknownOptions } from '../cache/options.js';
+import {
+  checkOptionalAmount,
+  SET_OPTIONS,
+  type SetOptions,
+  type WriteOptions,
+  warnOfUnknownOptions,
+} from '../cache/options.js';
 import { checkTags } from '../tags/tag-list.js';
+
+interface LoaderOptions extends SetOptions {
+  /** With false the callers get the value, it is not stored, and the key's old value is removed. */
+  store?: boolean | undefined;
+}
 
 /** A loader's second argument. */
 export interface LoadContext<Stale = Buffer | undefined> {
@@ -12,7 +22,7 @@ export interface LoadContext<Stale = Buffer | undefined> {
   /** The value that this load replaces, if the cache still has it. */
   readonly stale: Stale;
   /** How the result is stored. It starts with the caller's options, and what the loader leaves in it is used. */
-  options: SetOptions;
+  options: LoaderOptions;
 }
 
 /** Fetches what the cache lacks. `undefined` means "no such thing". */
@@ -21,11 +31,13 @@ export type Loader<V = Value, Old = Buffer> = (
   context: LoadContext<Old | undefined>,
 ) => V | undefined | PromiseLike<V | undefined>;
 
-/** Fetches several keys at once. A key that is not in the result is "no such thing". */
+type BatchResult<V> = ReadonlyMap<string | number | bigint, V | undefined | Error | PromiseLike<V | undefined | Error>>;
+
+/** Fetches several keys at once. A key that is not in the result is "no such thing", and an Error fails its key alone. */
 export type BatchLoader<V = Value, Old = Buffer> = (
   keys: string[],
   context: LoadContext<ReadonlyMap<string, Old>>,
-) => ReadonlyMap<string, V | undefined> | PromiseLike<ReadonlyMap<string, V | undefined>>;
+) => BatchResult<V> | PromiseLike<BatchResult<V>>;
 
 /** The options of `getOrLoad`. Of callers that share a load, the one who starts it decides how its result is stored. */
 export interface LoadOptions extends SetOptions {
@@ -39,50 +51,63 @@ export interface LoadOptions extends SetOptions {
   negativeTtl?: number | undefined;
 }
 
-/** What a loader of the library's own may learn by loading. Each field that is given replaces the option. */
-export interface LoadedTerms {
-  ttl?: number | undefined;
-  /** An absolute deadline, in place of any lifetime. */
-  deadline?: number | undefined;
-  tags?: readonly string[] | undefined;
-  /** False: the callers get the result, and the cache does not. */
-  store?: boolean | undefined;
-  account?: Account | undefined;
-  transient?: boolean | undefined;
-}
+/** What a loader of the library's own may say of its result. Each field that is given replaces the call's option. */
+type LoadedOptions = Pick<
+  WriteOptions & LoaderOptions,
+  'ttl' | 'deadline' | 'tags' | 'store' | 'account' | 'transient'
+>;
 
-/** The result of a loader of the library's own, with the terms on which to store it. */
+/** A loader's value for one key, with how to store it. The value is not copied, so nobody may change it. */
 export class Loaded {
   readonly value: Value | undefined;
-  readonly terms: LoadedTerms;
+  readonly options: LoadedOptions;
 
-  constructor(value: Value | undefined, terms: LoadedTerms = {}) {
+  constructor(value: Value | undefined, options: LoadedOptions = {}) {
     this.value = value;
-    this.terms = terms;
+    this.options = options;
   }
 }
 
-/** A call for one key. Its `terms` are options that have been checked. */
-export interface Call {
+/** What a call for one key and a call for several have in common. */
+export interface Request {
   readonly engine: Engine;
-  readonly key: string;
-  readonly loader: Loader<Value | Loaded>;
-  readonly terms: LoadOptions;
+  /** They have been checked. */
+  readonly options: LoadOptions;
+  /** By key, stored bytes that the caller cannot decode. An entry that still has them counts as none. */
+  readonly undecodable?: ReadonlyMap<string, Buffer> | undefined;
   /** The key as traces and messages show it, where that differs. False: it is no user's load, and is not traced. */
   readonly traceAs?: string | false;
   /** The key as messages show it, for a call that is not traced. */
   readonly name?: string;
 }
 
-/** A call for several keys, all different. */
-export interface BatchCall {
-  readonly engine: Engine;
-  readonly keys: readonly string[];
-  readonly loader: BatchLoader;
-  readonly terms: LoadOptions;
+export interface Call extends Request {
+  readonly key: string;
+  readonly loader: Loader<Value | Loaded>;
 }
 
+export interface BatchCall extends Request {
+  readonly keys: readonly string[];
+  readonly loader: BatchLoader;
+}
+
+const NO_OPTIONS: LoadOptions = {};
+const LOADER_OPTIONS = new Set([...SET_OPTIONS, 'store']);
 const LOAD_OPTIONS = new Set([...SET_OPTIONS, 'signal', 'timeout', 'forceRefresh', 'negativeTtl']);
+
+/** The checks that come before the read, so that a bad call fails on a hit too. Returns the checked options. */
+export function checkCall(engine: Engine, loader: unknown, given: LoadOptions | undefined): LoadOptions {
+  if (typeof loader !== 'function') throw wrongType('loader', 'a function', loader);
+  if (given === undefined) return NO_OPTIONS;
+  const options = checkLoadOptions(engine, given);
+  if (options.signal?.aborted) throw options.signal.reason;
+  return options;
+}
+
+function checkFlag(name: string, value: unknown): boolean | undefined {
+  if (value !== undefined && typeof value !== 'boolean') throw wrongType(name, 'a boolean', value);
+  return value;
+}
 
 /** Reads each of a caller's options once, and checks it. `known` are the names that draw no warning. */
 export function checkLoadOptions(
@@ -93,12 +118,9 @@ export function checkLoadOptions(
   checkObject('options', options);
   // The options of a refresh are checked as it ends, which may be after a close.
   if (!engine.isClosed) warnOfUnknownOptions(engine, options, known);
-  const { tags, signal, forceRefresh } = options;
+  const { tags, signal } = options;
   if (signal !== undefined && typeof signal?.addEventListener !== 'function') {
     throw wrongType('signal', 'an AbortSignal', signal);
-  }
-  if (forceRefresh !== undefined && typeof forceRefresh !== 'boolean') {
-    throw wrongType('forceRefresh', 'a boolean', forceRefresh);
   }
   return {
     ttl: checkOptionalAmount('ttl', options.ttl),
@@ -108,7 +130,7 @@ export function checkLoadOptions(
     staleIfError: checkOptionalAmount('staleIfError', options.staleIfError),
     signal,
     timeout: checkOptionalAmount('timeout', options.timeout),
-    forceRefresh,
+    forceRefresh: checkFlag('forceRefresh', options.forceRefresh),
     negativeTtl: checkOptionalAmount('negativeTtl', options.negativeTtl),
   };
 }
@@ -125,8 +147,8 @@ export function optionsForLoader({ ttl, cost, tags, staleWhileRevalidate, staleI
 }
 
 /** Checks the `options` that a loader has left. */
-export const checkLoaderOptions = (engine: Engine, options: SetOptions): SetOptions =>
-  checkLoadOptions(engine, options, SET_OPTIONS);
+export const checkLoaderOptions = (engine: Engine, options: LoaderOptions): LoaderOptions =>
+  Object.assign(checkLoadOptions(engine, options, LOADER_OPTIONS), { store: checkFlag('store', options.store) });
 
 /** Gives a context another `stale`, for a loader that another one wraps. */
 export const withStale = <Stale>(context: LoadContext<unknown>, stale: Stale): LoadContext<Stale> =>

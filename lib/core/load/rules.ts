@@ -1,5 +1,7 @@
 /** When a caller is answered, joins a load or starts one. These are functions of their arguments alone. */
-import type { Entry, Lease } from './lease.js';
+import type { Registry } from '../threads/registry.js';
+import type { Entry } from './lease.js';
+import type { Lease } from './lease-record.js';
 import type { LoadOptions } from './request.js';
 
 /** An overdue load gets another attempt beside it after this long. The wait doubles with each attempt. */
@@ -14,28 +16,23 @@ const FAILURE_MEMORY_MS = 60_000;
 const ENDLESS_PERIOD_MS = 60_000;
 
 /** One moment on two clocks. */
-export interface Time {
+interface Time {
   /** The cache's clock, which a user may stop or move. */
   readonly now: number;
   /** Real time, modulo 2^32. */
   readonly monotonic: number;
 }
 
-/** The thread that runs an attempt. */
-export interface Owner {
-  readonly slot: number;
-  readonly generation: number;
-}
-
 /** What a caller does about one key. */
 export type Step =
-  /** It needs no load: it has the live value, a remembered absence, or a stale value that another is refreshing. */
+  /** It needs no load: it has the live value, a negative entry, or a stale value that another is refreshing. */
   | { readonly kind: 'answer'; readonly value: Buffer | undefined }
   /** It waits for the load that has this lease. */
   | { readonly kind: 'join'; readonly lease: Lease }
   /** It runs its loader under this lease. It waits for that, unless the lease says that this is a refresh. */
   | { readonly kind: 'load'; readonly lease: Lease; readonly stale: Buffer | undefined };
 
+/** `first` for a count of 1, twice that for 2, and so on up to `longest`. */
 const doubled = (first: number, count: number, longest: number): number => Math.min(first * 2 ** (count - 1), longest);
 
 /** Either clock ends a wait: a test's clock can drive it, and a clock that is stopped or set back cannot prolong it. */
@@ -58,16 +55,16 @@ const isBackingOff = (lease: Lease, time: Time): boolean =>
  */
 export function staleUntil(
   entry: Entry | undefined,
-  terms: LoadOptions,
+  options: LoadOptions,
   period: 'staleWhileRevalidate' | 'staleIfError',
 ): number {
-  if (entry === undefined || entry.absent || terms[period] === 0) return -Infinity;
-  const length = entry[period] ?? terms[period];
+  if (entry === undefined || entry.absent || options[period] === 0) return -Infinity;
+  const length = entry[period] ?? options[period];
   return length ? entry.expiresAt + length : -Infinity;
 }
 
 /** A lease for no attempt yet. `id` must be one that no other lease of the cache has had. */
-export function blankLease(id: number, time: Time): Lease {
+function blankLease(id: number, time: Time): Lease {
   return {
     id,
     slot: 0,
@@ -91,24 +88,25 @@ export function backoffAfter(failed: Lease, id: number, time: Time): Lease {
   return { ...blankLease(id, time), failures: failed.failures + 1, dropAt: time.now + FAILURE_MEMORY_MS };
 }
 
-/** Chooses a caller's step. `lease` is the key's, unless its owner is lost; `id` is for a new one. */
+/** Chooses a caller's step. `lease` is the key's, unless its thread is lost. `owner` and `id` are for a new lease. */
 export function nextStep(
   entry: Entry | undefined,
   lease: Lease | undefined,
-  terms: LoadOptions,
+  options: LoadOptions,
   time: Time,
-  owner: Owner,
+  owner: Pick<Registry, 'slot' | 'generation'>,
   id: number,
 ): Step {
   const value = entry?.absent ? undefined : entry?.value;
-  if (entry !== undefined && !entry.expired && !terms.forceRefresh) return { kind: 'answer', value };
+  if (entry !== undefined && !entry.expired && !options.forceRefresh) return { kind: 'answer', value };
 
-  const until = terms.forceRefresh ? -Infinity : staleUntil(entry, terms, 'staleWhileRevalidate');
+  const until = options.forceRefresh ? -Infinity : staleUntil(entry, options, 'staleWhileRevalidate');
   const waits = time.now >= until;
   const running = lease !== undefined && isRunning(lease);
   if (running && !isRetryDue(lease, time)) return waits ? { kind: 'join', lease } : { kind: 'answer', value };
   if (!running && !waits && lease !== undefined && isBackingOff(lease, time)) return { kind: 'answer', value };
 
+  // The caller runs its loader: beside the overdue attempts under their lease, or else under a new one.
   const base = running
     ? lease
     : { ...blankLease(id, time), failures: lease?.failures ?? 0, waitingThreads: Number(waits) };

@@ -1,8 +1,10 @@
 /** A view's loads after a miss. Its loaders know values and keys without the prefix; the cache's know bytes. */
-import { isMap, isNativeError } from 'node:util/types';
+import { isMap } from 'node:util/types';
 import { toBuffer, type Value, wrongType } from '../arguments.js';
 import type { Engine } from '../cache/engine.js';
+import { isError } from '../clone-error.js';
 import { throttledWarning } from '../load/layer.js';
+import { whenReady } from '../load/loader.js';
 import type { Loads } from '../load/loads.js';
 import { type BatchLoader, type LoadContext, type Loader, type LoadOptions, withStale } from '../load/request.js';
 import type { Coder } from './coder.js';
@@ -14,14 +16,6 @@ const MOST_TRIES = 3;
 
 /** By engine, since a view may be made for each request. */
 const warnings = new WeakMap<Engine, (message: string) => void>();
-
-const isThenable = (value: unknown): value is PromiseLike<unknown> =>
-  typeof (value as PromiseLike<unknown> | null | undefined)?.then === 'function';
-
-/** As `await`, but a result that is no promise is used at once, before its loader can reuse it for another key. */
-function whenReady<T, R>(result: T | PromiseLike<T>, use: (result: T) => R): R | Promise<R> {
-  return isThenable(result) ? Promise.resolve(result as PromiseLike<T>).then(use) : use(result);
-}
 
 /** One call of `getOrLoad` or `getOrLoadMany` that has missed. Its keys have the prefix. */
 export class TypedLoad<T> {
@@ -51,7 +45,7 @@ export class TypedLoad<T> {
     };
     const values: unknown[] = [MISSING];
     await this.#fill([key], values, async () => [
-      await this.#loads().wait({ engine: this.#engine, key, loader, terms: this.#terms(options) }),
+      await this.#loads().wait({ engine: this.#engine, key, loader, options, undecodable: this.#undecodable }),
     ]);
     return values[0] as T | undefined;
   }
@@ -71,15 +65,11 @@ export class TypedLoad<T> {
       });
     };
     return this.#fill(keys, values, (asked) =>
-      this.#loads()['waitForMany'](
-        { engine: this.#engine, keys: asked, loader, terms: this.#terms(options) },
+      this.#loads().waitForMany<never>(
+        { engine: this.#engine, keys: asked, loader, options, undecodable: this.#undecodable },
         asked.map(() => undefined),
       ),
     );
-  }
-
-  #terms(options: LoadOptions): LoadOptions {
-    return this.#undecodable.size === 0 ? options : { ...options, forceRefresh: true };
   }
 
   /** Asks the cache for the missing keys, and again for those whose answer cannot be decoded. */
@@ -115,7 +105,7 @@ export class TypedLoad<T> {
       const encode = (value: unknown): unknown => {
         if (value === undefined || !wanted.has(key)) return undefined;
         try {
-          return value instanceof Error || isNativeError(value) ? value : this.#encode(key, value as T);
+          return isError(value) ? value : this.#encode(key, value as T);
         } catch (error) {
           return error;
         }
