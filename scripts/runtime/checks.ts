@@ -1,55 +1,13 @@
 // One check for each thing that the package asks of its runtime.
 import assert from 'node:assert/strict';
-import { spawnSync } from 'node:child_process';
 import { once } from 'node:events';
-import { mkdtempSync, rmSync } from 'node:fs';
 import { createServer } from 'node:http';
 import type { AddressInfo } from 'node:net';
-import { tmpdir } from 'node:os';
-import { join } from 'node:path';
 import { setTimeout } from 'node:timers/promises';
-import { fileURLToPath } from 'node:url';
-import { Worker } from 'node:worker_threads';
 import { BigCache, jsonCodec, v8Codec } from 'bigcache';
-import { ENTRIES, type Job, LARGE_VALUE_BYTES } from './worker.js';
-
-const ONE_LOCK = { shards: 1, hardMaxCacheSize: 16 };
-
-function start(job: Job, cache: BigCache): Worker {
-  return new Worker(new URL('./worker.js', import.meta.url), { workerData: { job, cache: cache.handle } });
-}
-
-async function terminateWriters(cache: BigCache, blocked: boolean): Promise<void> {
-  for (let round = 0; round < 10; round++) {
-    const worker = start('writeForever', cache);
-    await once(worker, 'message');
-    await setTimeout(20);
-    const ended = worker.terminate();
-    if (!blocked) await ended;
-    cache.set('after', `round ${round}`);
-    assert.equal(cache.getString('after'), `round ${round}`);
-    const value = cache.get('large');
-    assert.ok(value === undefined || value.equals(Buffer.alloc(LARGE_VALUE_BYTES, value[0])));
-    await ended;
-  }
-  assert.ok(cache.stats().recoveries > 0, 'No writer died under the lock, so the recovery was not tried');
-}
-
-/** Runs `use` with a folder that is removed afterwards. */
-async function inFolder(use: (folder: string) => Promise<void>): Promise<void> {
-  const folder = mkdtempSync(join(tmpdir(), 'bigcache-runtime-'));
-  await use(folder).finally(() => rmSync(folder, { recursive: true }));
-}
-
-async function roundTrip(saved: BigCache, loaded: BigCache, folder: string): Promise<void> {
-  const { loadSnapshot, saveSnapshot } = await import('bigcache/snapshot');
-  for (let n = 0; n < ENTRIES; n++) saved.set(`key:${n}`, `value:${n}`.repeat(20));
-  await saveSnapshot(saved, join(folder, 'snapshot'));
-  await loadSnapshot(loaded, join(folder, 'snapshot'));
-  for (let n = 0; n < ENTRIES; n++) assert.equal(loaded.getString(`key:${n}`), `value:${n}`.repeat(20));
-}
-
-const open = (name: string, directory: string): BigCache => BigCache.open(name, { directory, hardMaxCacheSize: 64 });
+import { NAMED_CHECKS } from './named.js';
+import { inFolder, ONE_LOCK, roundTrip, start, terminateWriters } from './support.js';
+import { ENTRIES } from './worker.js';
 
 /** The checks by name. */
 export const CHECKS: Record<string, () => unknown> = {
@@ -133,32 +91,7 @@ export const CHECKS: Record<string, () => unknown> = {
   'a writer is terminated while the main thread waits for its lock': () =>
     terminateWriters(BigCache.create(ONE_LOCK), true),
 
-  'open: workers contend for one lock': () =>
-    inFolder(async (directory) => {
-      const cache = open('shared', directory);
-      await Promise.all([1, 2, 3, 4].map(() => once(start('append', cache), 'exit')));
-      assert.equal(cache.getString('log'), '.'.repeat(8000));
-    }),
-
-  'open: a writer is terminated': () =>
-    inFolder((directory) => terminateWriters(BigCache.open('shared', { ...ONE_LOCK, directory }), false)),
-
-  "open: a Node.js process's removals reach the callback": () =>
-    inFolder(async (directory) => {
-      const removed: string[] = [];
-      const cache = BigCache.open('shared', { ...ONE_LOCK, directory, onRemove: (key) => void removed.push(key) });
-      cache.set('key', 'value');
-      const program = `
-        const cache = require('bigcache').BigCache.open('shared', { directory: process.argv[1] });
-        console.log(String(cache.getAndDelete('key')));`;
-      const cwd = fileURLToPath(new URL('.', import.meta.url));
-      assert.equal(spawnSync('node', ['--eval', program, directory], { cwd, encoding: 'utf8' }).stdout, 'value\n');
-      await cache.flush();
-      assert.deepEqual(removed, ['key']);
-      cache.close();
-    }),
-
-  'open: a snapshot': () => inFolder((folder) => roundTrip(open('saved', folder), open('loaded', folder), folder)),
+  ...NAMED_CHECKS,
 
   'bigcache/snapshot': () => inFolder((folder) => roundTrip(BigCache.create(), BigCache.create(), folder)),
 

@@ -2,11 +2,9 @@
 import { CHECKS } from './checks.js';
 
 try {
-  await CHECKS[process.argv[2]!]!();
-  console.log('passed');
+  console.log((await CHECKS[process.argv[2]!]!()) === 'skipped' ? 'skipped' : 'passed');
 } catch (error) {
-  // Another runtime may lack a feature, if the package says so clearly.
-  const isNode = !process.versions.bun && !process.versions.deno;
-  if (isNode || (error as { code?: string }).code !== 'ERR_UNSUPPORTED') throw error;
+  // Deno has no named caches, and the package has to say so clearly.
+  if (!process.versions.deno || (error as { code?: string }).code !== 'ERR_UNSUPPORTED') throw error;
   console.log('refused');
 }

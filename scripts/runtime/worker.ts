@@ -1,3 +1,4 @@
+// The jobs that the checks give to other threads, and with `worker.js JOB FOLDER` to other processes.
 import { parentPort, workerData } from 'node:worker_threads';
 import { BigCache } from 'bigcache';
 
@@ -20,11 +21,16 @@ const JOBS = {
   },
   writeForever(cache) {
     const values = [1, 2].map((byte) => Buffer.alloc(LARGE_VALUE_BYTES, byte));
-    parentPort!.postMessage('writing');
-    for (let n = 0; ; n++) cache.set('large', values[n & 1]!);
+    parentPort?.postMessage('writing');
+    cache.set('writing', '');
+    // A process that nobody kills ends by itself.
+    for (let n = 0; performance.now() < 60_000; n++) cache.set('large', values[n & 1]!);
   },
 } satisfies Record<string, (cache: BigCache) => unknown>;
 
 export type Job = keyof typeof JOBS;
 
 if (parentPort) await JOBS[workerData.job as Job](BigCache.attach(workerData.cache));
+else if (process.argv[1]!.endsWith('worker.js')) {
+  await JOBS[process.argv[2] as Job](BigCache.open('shared', { directory: process.argv[3]! }));
+}

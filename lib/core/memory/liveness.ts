@@ -78,16 +78,23 @@ export function ownToken(): bigint {
   return own;
 }
 
-/** True only if the thread that made this token has ended. */
-export function hasEnded(token: bigint): boolean {
-  const { kind, id, mark } = unpack(token);
+function hasTaskEnded({ id, mark }: Token): boolean {
   try {
-    if (kind === TASK) return startTime(id) !== mark;
-    return kind === DESCRIPTOR && fileMark(id) !== mark;
+    return startTime(id) !== mark;
+  } catch {
+    // Reading takes a descriptor, of which the process may have none left. Looking for the folder takes none.
+    const isListed = (path: string): boolean => fs.statSync(path, { throwIfNoEntry: false }) !== undefined;
+    return !isListed(`/proc/self/task/${id}`) && isListed('/proc/self/task');
+  }
+}
+
+/** True only if the thread that made this token has ended. */
+export function hasEnded(packed: bigint): boolean {
+  const token = unpack(packed);
+  try {
+    if (token.kind === TASK) return hasTaskEnded(token);
+    return token.kind === DESCRIPTOR && fileMark(token.id) !== token.mark;
   } catch (error) {
-    const { code } = error as NodeJS.ErrnoException;
-    if (kind === DESCRIPTOR) return code === 'EBADF';
-    // Reading takes a descriptor, of which the process may have none left; looking for the folder takes none.
-    return !fs.existsSync(`/proc/self/task/${id}`) && fs.existsSync(`/proc/self/task/${process.pid}`);
+    return (error as NodeJS.ErrnoException).code === 'EBADF';
   }
 }
