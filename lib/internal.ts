@@ -26,7 +26,7 @@ export { type WriteOptions, warnOfUnknownOptions } from './core/cache/options.js
 export { PrefixedReader, peek } from './core/cache/reader.js';
 export { type PackedError, packError, unpackError } from './core/clone-error.js';
 /** @internal */
-export { MAX_SHARDS } from './core/config.js';
+export { checkOpenConfig, MAX_SHARDS } from './core/config.js';
 export { closedError } from './core/errors.js';
 export { lazyRequire, workerFile } from './core/lazy.js';
 export { onAbort } from './core/load/aborts.js';

@@ -14,6 +14,8 @@ import { ENTRY_POINTS, isCore } from './entry-points.mjs';
 const COMMAND = 'lib/server/bin';
 /** The files that threads and child processes start from. */
 const WORKERS = readdirSync('workers').map((file) => `workers/${posix.basename(file, '.ts')}`);
+/** Next.js loads the handlers by the paths of the .cjs files in this folder. They are copied as they are. */
+const NEXT = 'lib/adapters/next';
 
 /**
  * The one part of a package that is copied into dist/, so that it passes through `builtins` too. As a dependency it would
@@ -55,6 +57,7 @@ const { output } = await build({
   input: {
     ...Object.fromEntries([...ENTRY_POINTS, 'lib/internal', ...WORKERS].map((name) => [name, `./${name}.ts`])),
     [COMMAND]: './lib/cli/bin.ts',
+    [`${NEXT}/configured`]: `./${NEXT}/configured.ts`,
   },
   platform: 'node',
   external: (name) =>
@@ -78,6 +81,8 @@ const { output } = await build({
 
 writeFileSync('dist/package.json', '{ "type": "commonjs" }\n');
 copyFileSync('node_modules/undici/LICENSE', 'dist/lib/group/LICENSE-undici');
+for (const file of readdirSync(NEXT))
+  if (file.endsWith('.cjs')) copyFileSync(`${NEXT}/${file}`, `dist/${NEXT}/${file}`);
 chmodSync(`dist/${COMMAND}.js`, 0o755);
 for (const chunk of output) {
   if (chunk.type !== 'chunk' || !ENTRY_POINTS.includes(chunk.name)) continue;

@@ -1,9 +1,3 @@
-import { fileURLToPath } from 'node:url';
+import { withBigCache } from 'bigcache/next';
 
-const path = (file) => fileURLToPath(new URL(file, import.meta.url));
-
-export default {
-  cacheComponents: true,
-  cacheHandler: path('cache-handler.mjs'),
-  cacheHandlers: { default: path('use-cache-handler.mjs') },
-};
+export default withBigCache({ cacheComponents: true }, { name: 'next-example', hardMaxCacheSize: 256 });

@@ -1,10 +1,11 @@
 // The two handlers, called as Next.js calls them. test/heavy runs them under Next.js itself.
 import { AsyncLocalStorage } from 'node:async_hooks';
-import { randomBytes } from 'node:crypto';
+import { createHash, randomBytes } from 'node:crypto';
 import { mkdirSync, mkdtempSync, rmSync, utimesSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { buffer, text } from 'node:stream/consumers';
+import { serialize } from 'node:v8';
 import { createCacheHandler, createUseCacheHandler } from 'bigcache/next';
 import { beforeEach, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { failure, KiB, MiB, open, range } from '../support/caches.js';
@@ -181,11 +182,29 @@ describe('createUseCacheHandler', () => {
     expect(await functions.get('old', [])).toBeUndefined();
   });
 
+  test('a result ends after its `revalidate` time, as in the cache of Next.js', async () => {
+    const { functions } = setUp();
+    await functions.set('key', result('', { revalidate: 10 }));
+    tick(9999);
+    expect(await functions.get('key', [])).toBeDefined();
+    tick();
+    expect(await functions.get('key', [])).toBeUndefined();
+  });
+
+  test('a stream may use one buffer for all its pieces', async () => {
+    const { functions } = setUp();
+    const scratch = Buffer.alloc(3);
+    const words = ['one', 'two'];
+    const pull = (controller) => (words.length ? controller.enqueue(scratch.fill(words.shift())) : controller.close());
+    await functions.set('key', result(new ReadableStream({ pull }, { highWaterMark: 0 })));
+    expect(await text((await functions.get('key', [])).value)).toBe('onetwo');
+  });
+
   test('pages that were never seen before share an entry, also after other revalidations', async () => {
     const { functions } = setUp();
     await functions.set('key', result(''));
     tick();
-    await functions.updateTags(['other']);
+    await functions.updateTags(range(2000).map(String));
     for (const number of range(20)) expect(await functions.get('key', [`_N_T_/${number}`])).toBeDefined();
   });
 
@@ -234,7 +253,11 @@ describe('builds', () => {
     };
     const distDir = join(root, '.next');
     const cache = open();
+    const warn = vi.spyOn(process, 'emitWarning').mockImplementation(() => {});
+    onTestFinished(() => warn.mockRestore());
     return {
+      cache,
+      warn,
       write,
       build(id, time) {
         write('.next/BUILD_ID', id);
@@ -274,6 +297,44 @@ describe('builds', () => {
     expect(await old.finds()).toEqual([false, false]);
   });
 
+  test.each(['required-server-files.json', 'server/chunks/code.js', 'server/app/index.html'])(
+    'builds with the same id and the same file times are told apart by %s',
+    async (file) => {
+      const { build, start, write } = project();
+      build('a', 1000);
+      write(`.next/${file}`, 'one');
+      await start().store();
+      expect(await start().finds()).toEqual([true, true]);
+      write(`.next/${file}`, 'two');
+      expect(await start().finds()).toEqual([false, false]);
+    },
+  );
+
+  test('an entry in the format of version 0.1.0 is read', async () => {
+    const { build, start, cache } = project();
+    build('a', 1000);
+    const facts = JSON.stringify(['a', 1000, process.versions.v8]);
+    const id = createHash('sha256').update(facts).digest('base64url').slice(0, 16);
+    const value = { rest: { ...page(''), html: undefined }, html: Buffer.from('old') };
+    cache.set('next-tag|tag', Buffer.alloc(24));
+    cache.set(`next|${id} key`, serialize({ begunAt: now(), tags: ['tag'], content: { storedAt: now(), value } }));
+    tick();
+    expect((await start().pages().get('key', {})).value).toEqual(page('old'));
+  });
+
+  test.each([
+    ['15.5.0', true],
+    ['16.2.12', true],
+    ['16.3.0', false],
+    ['17.0.0', true],
+  ])('whether the handler warns that Next.js %s is not supported: %s', (version, isWarned) => {
+    const { write, start, warn } = project();
+    write('node_modules/next/package.json', JSON.stringify({ version }));
+    start().pages();
+    const problem = `bigcache/next supports Next.js 16.3 and the later 16.x, and this is Next.js ${version}`;
+    expect(warn.mock.calls.flat().includes(problem)).toBe(isWarned);
+  });
+
   test.each(['rebuilt since it started', 'a dev server'])('a process that is %s shares nothing', async (kind) => {
     const { build, start } = project();
     tick(5000);
@@ -292,15 +353,18 @@ describe('builds', () => {
     ['16.3.8', false],
     ['16.4.0', true],
     ['16.10.0', true],
-  ])('under Next.js %s, whether a page without a lifetime is served stale: %s', async (version, isServed) => {
-    const { write, start } = project();
-    write('node_modules/next/package.json', JSON.stringify({ version }));
-    const server = start();
-    await server.store();
-    tick();
-    await server.pages().revalidateTag('tag', { expire: 60 });
-    expect(await server.finds()).toEqual([isServed, true]);
-  });
+  ])(
+    'where the modules of Next.js %s cannot be loaded, whether a page without a lifetime is served stale: %s',
+    async (version, isServed) => {
+      const { write, start } = project();
+      write('node_modules/next/package.json', JSON.stringify({ version }));
+      const server = start();
+      await server.store();
+      tick();
+      await server.pages().revalidateTag('tag', { expire: 60 });
+      expect(await server.finds()).toEqual([isServed, true]);
+    },
+  );
 });
 
 test("the cache's clock is never read in a request's context, where a prerender would fail for it", async () => {
@@ -315,6 +379,32 @@ test("the cache's clock is never read in a request's context, where a prerender 
   });
   expect([...contexts]).toEqual([undefined]);
 });
+
+test("no bytes that a handler returns share their memory with another entry's", async () => {
+  const { cache, pages, functions } = setUp();
+  cache.set('token', 'private');
+  await pages.set('key', { kind: 'APP_ROUTE', body: Buffer.from('abc') }, {});
+  await functions.set('key', result('abc'));
+  cache.get('token');
+  const { body } = (await pages.get('key', {})).value;
+  const { value: piece } = await (await functions.get('key', [])).value.getReader().read();
+  expect([Buffer.from(body.buffer).includes('private'), piece.buffer.byteLength]).toEqual([false, 3]);
+});
+
+test.each([Buffer.from('no entry'), serialize(null), serialize({})])(
+  'what cannot be read is a miss (%#)',
+  async (junk) => {
+    const { cache, pages, functions } = setUp();
+    const store = () => Promise.all([pages.set('key', page(''), {}), functions.set('key', result(''))]);
+    const finds = async () => [!!(await pages.get('key', {})), !!(await functions.get('key', []))];
+    await store();
+    for (const key of [...cache.keys()]) cache.set(key, junk);
+    expect(await finds()).toEqual([false, false]);
+    tick();
+    await store();
+    expect(await finds()).toEqual([true, true]);
+  },
+);
 
 test('prefixes keep entries and revalidations apart', async () => {
   const { cache, pages } = setUp({}, { prefix: 'shop:' });

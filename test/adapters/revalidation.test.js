@@ -30,7 +30,7 @@ const recordsOf = (cache, kind = 'next-tag') => [...cache.keys()].filter((key) =
 const evict = (cache, kind) => cache.deleteMany(recordsOf(cache, kind));
 
 const ORDER = ['fresh', 'stale', 'expired'];
-const tags = fc.subarray(['a', 'b', 'c']);
+const tags = fc.subarray(['a', 'b', '_N_T_/c']);
 const key = fc.constantFrom('x', 'y');
 const step = (name, fields) => fc.record({ name: fc.constant(name), ...fields });
 const reads = [step('store', { key, tags, duration: fc.nat(30) }), step('read', { key, tags })];
@@ -77,7 +77,7 @@ test('while nothing is lost, the answers are exact', async () => {
 test('with any record evicted at any time, no answer is fresher than the truth', async () => {
   const steps = runs(
     step('revalidate', { tags, expire: fc.constantFrom(undefined, 0.025, 0.125, YEAR) }),
-    step('evict', { index: fc.nat(3) }),
+    step('evict', { index: fc.nat(4) }),
   );
   const noFresher = (answer, truth) => expect(ORDER.indexOf(answer)).toBeGreaterThanOrEqual(ORDER.indexOf(truth));
   await fc.assert(
@@ -196,6 +196,28 @@ test.each(POLICIES)('a full cache under %s keeps serving its recent pages, and n
   }
   expect(cache.stats().keysEvicted).toBeGreaterThan(2000);
   expect(hits).toBeGreaterThan(1400);
+});
+
+test.each([
+  ['tags', 'cart:'],
+  ['paths', '_N_T_/cart/'],
+])('in a full cache, revalidations of other %s expire nothing that has a layout', async (_, other) => {
+  const cache = open({ hardMaxCacheSize: 2, shards: 1 });
+  const Handler = createCacheHandler(cache);
+  const { store, freshness } = setUp(cache);
+  for (const number of range(400)) {
+    tick();
+    const headers = { 'x-next-cache-tags': `_N_T_/layout,_N_T_/${number}` };
+    await new Handler({}).set(`${number}`, { kind: 'APP_ROUTE', body: Buffer.alloc(8 * KiB), headers }, {});
+    await freshness(`${number}`, ['_N_T_/shop/layout']);
+    await store(`${number}`, []);
+    tick();
+    await new Handler({}).revalidateTag(range(10).map((cart) => `${other}${number}.${cart}`));
+    if (number < 10) continue;
+    expect(await new Handler({}).get(`${number - 10}`, {})).not.toBeNull();
+    expect(await freshness(`${number - 10}`, ['_N_T_/shop/layout'])).toBe('fresh');
+  }
+  expect(await new Handler({}).get('200', {})).toBeNull();
 });
 
 test('in a cache that evicts in the order of writing, the summary outlasts the entries', async () => {

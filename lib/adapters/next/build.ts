@@ -1,36 +1,60 @@
+/** Tells one build of an app from another, so that a new deploy serves none of the old one's entries. */
 import { createHash, randomUUID } from 'node:crypto';
-import { existsSync, readFileSync, statSync } from 'node:fs';
-import { createRequire } from 'node:module';
-import { join, resolve } from 'node:path';
+import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
+import { join } from 'node:path';
 
 const ID_LENGTH = 16;
+/** What Next.js writes to `BUILD_ID` by default: 21 random characters, and so letters of both cases. */
+const RANDOM_NAME = /^(?=.*[a-z])(?=.*[A-Z])[\w-]{21}$/;
+/** A digest of a build reads at most this much. Of any further files it takes the names and sizes. */
+const MAX_DIGESTED_BYTES = 256 * 2 ** 20;
 
 export const isDevServer = (): boolean => process.env.NODE_ENV === 'development';
+export const isBuilding = (): boolean => process.env.NEXT_PHASE === 'phase-production-build';
 
-/**
- * An id for the code that this process runs, given the folder of its build. `BUILD_ID` alone would not do: it is the
- * same for every build of an app that sets `deploymentId`, and often with `generateBuildId`.
- */
-export function buildId(distDir: string | undefined): string {
-  const idFile = distDir && join(distDir, 'BUILD_ID');
-  const manifest = distDir && statSync(join(distDir, 'build-manifest.json'), { throwIfNoEntry: false });
-  const compiledAt = manifest ? manifest.mtimeMs : 0;
-  // In both cases the folder does not tell what code was loaded, so the process shares its entries with no other.
-  const isRebuiltSinceStart = compiledAt > performance.timeOrigin && compiledAt <= Date.now();
-  if (isRebuiltSinceStart || isDevServer()) return randomUUID();
-
-  const name = idFile && existsSync(idFile) ? readFileSync(idFile, 'utf8') : '';
-  // Entries are in V8's format, which an older V8 may be unable to read.
-  const facts = JSON.stringify([name, compiledAt, process.versions.v8]);
-  return createHash('sha256').update(facts).digest('base64url').slice(0, ID_LENGTH);
+export interface Build {
+  /** Processes with the same id run the same code, and share their entries. */
+  id: string;
+  /** When the code was compiled, if the files' times are true. */
+  compiledAt: number;
+  /** If a tool may have set the files' times: when they came to this machine. Otherwise 0. */
+  installedAt: number;
 }
 
-/** Whether the app's Next.js takes a page's lifetime from the handler, as it does from 16.4 on. */
-export function acceptsLifetimes(distDir: string | undefined): boolean {
-  try {
-    const { version } = createRequire(resolve(distDir ?? '', 'BUILD_ID'))('next/package.json');
-    return !/^(1[0-5]|16\.[0-3])\./.test(version);
-  } catch {
-    return true; // There is no Next.js beside the build, so whoever calls the handler is not an old one.
+/**
+ * `BUILD_ID` alone does not identify a build: it never changes in an app that sets `deploymentId`, and often not with
+ * `generateBuildId`. So the time of the build counts too. Some tools, such as Nix and buildpacks, give the files of
+ * every build the same time, and then only their contents can tell.
+ */
+export function identifyBuild(distDir: string | undefined): Build {
+  const manifest = distDir && statSync(join(distDir, 'build-manifest.json'), { throwIfNoEntry: false });
+  const compiledAt = manifest ? manifest.mtimeMs : 0;
+  // A file system gives times with a fraction of a second, and those tools give whole seconds.
+  const installedAt = manifest && compiledAt % 1000 === 0 ? manifest.ctimeMs : 0;
+  // In both cases the folder does not tell what code was loaded, so the process shares its entries with no other.
+  const isRebuiltSinceStart = compiledAt > performance.timeOrigin && compiledAt <= Date.now();
+  if (isRebuiltSinceStart || isDevServer()) return { id: randomUUID(), compiledAt, installedAt };
+
+  const idFile = distDir && join(distDir, 'BUILD_ID');
+  const name = idFile && existsSync(idFile) ? readFileSync(idFile, 'utf8') : '';
+  // Entries are in V8's format, which an older V8 may be unable to read.
+  const hash = createHash('sha256').update(JSON.stringify([name, compiledAt, process.versions.v8]));
+  if (distDir && installedAt > 0 && !RANDOM_NAME.test(name)) for (const part of contentsOf(distDir)) hash.update(part);
+  return { id: hash.digest('base64url').slice(0, ID_LENGTH), compiledAt, installedAt };
+}
+
+/** The config, the server's code and the rendered pages. Code comes first, so that the limit leaves out pages. */
+function* contentsOf(distDir: string): Generator<string | Buffer> {
+  const server = join(distDir, 'server');
+  const names = existsSync(server) ? readdirSync(server, { recursive: true, encoding: 'utf8' }).sort() : [];
+  const code = names.filter((name) => name.endsWith('.js'));
+  const pages = names.filter((name) => /\.(html|body|json)$/.test(name));
+  let bytes = 0;
+  for (const name of ['../required-server-files.json', ...code, ...pages]) {
+    const stats = statSync(join(server, name), { throwIfNoEntry: false });
+    if (!stats?.isFile()) continue;
+    yield `${name} ${stats.size} `;
+    bytes += stats.size;
+    if (bytes <= MAX_DIGESTED_BYTES) yield readFileSync(join(server, name));
   }
 }

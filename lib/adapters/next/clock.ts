@@ -1,7 +1,7 @@
 /**
- * Next.js tells time by `performance`, which parts from the wall clock when that is set or the machine sleeps.
- * Processes that started before and after would then disagree on whether an entry is older than a revalidation. So the
- * times in the cache are the wall clock's, refined to a fraction of a millisecond by `performance`.
+ * Next.js reads the time from `performance`, which drifts from the wall clock when that is set or the machine sleeps.
+ * Two processes with different drifts would disagree on whether an entry is older than a revalidation. So the times in
+ * the cache are the wall clock's, and `performance` only adds the fraction of a millisecond.
  */
 
 /** `Date.now` drops the fraction, so a difference of up to this many milliseconds is no drift. */

@@ -1,8 +1,9 @@
-import { type BigCache, BigCacheError } from '../../index.js';
+import type { BigCache } from '../../index.js';
 import { type AdapterOptions, checkedPrefix } from '../namespace.js';
-import { buildId, isDevServer } from './build.js';
+import { identifyBuild, isDevServer } from './build.js';
 import { sharedNow, toLocal, toShared } from './clock.js';
 import { Entries, STALE } from './entries.js';
+import type { Durations } from './revalidations.js';
 
 export interface UseCacheOptions extends AdapterOptions {
   /** The folder of the build, which Next.js does not tell this handler. Default: `.next` in the working directory. */
@@ -25,19 +26,19 @@ export interface UseCacheHandler {
   set(key: string, pending: Promise<Result>): Promise<void>;
   refreshTags(): Promise<void>;
   getExpiration(tags: string[]): Promise<number>;
-  updateTags(tags: string[], durations?: { expire?: number | undefined }): Promise<void>;
+  updateTags(tags: string[], durations?: Durations): Promise<void>;
 }
 
 type Content = Omit<Result, 'value' | 'tags'> & { body: Buffer };
+
+const ourHandlers = new WeakSet<object>();
 
 /** Gives the object to export from a file in Next.js's `cacheHandlers`. It holds the results of `'use cache'`. */
 export function createUseCacheHandler(cache: BigCache, options: UseCacheOptions = {}): UseCacheHandler {
   const prefix = checkedPrefix(cache, options, ['distDir']);
   const { distDir = '.next' } = options;
-  if (typeof distDir !== 'string')
-    throw new BigCacheError('ERR_CONFIG', `distDir must be a path, not ${typeof distDir}`);
   const entries = new Entries<Content>(cache, prefix, 'next-use-cache');
-  const build = buildId(distDir);
+  const build = identifyBuild(distDir).id;
   const { revalidations, outsideRequest } = entries;
   const createdAt = revalidations.begin();
   /** The latest unfinished `set` of each key, which a `get` must wait for. These promises never reject. */
@@ -45,7 +46,7 @@ export function createUseCacheHandler(cache: BigCache, options: UseCacheOptions 
 
   function read(key: string, softTags: string[]): Result | undefined {
     const found = entries.get(`${build} ${key}`, softTags);
-    if (found === undefined) {
+    if (found === undefined || found.isExpired) {
       revalidations.begin();
       return undefined;
     }
@@ -69,10 +70,12 @@ export function createUseCacheHandler(cache: BigCache, options: UseCacheOptions 
     const content = { body: whole.body, timestamp, stale, revalidate, expire };
     // The call began between these two times, however coarse the clock that gave its timestamp.
     const begunAt = Math.min(Math.max(timestamp, createdAt), now);
-    entries.set(`${build} ${key}`, { begunAt, tags, content }, timestamp + expire * 1000 - now);
+    // As in Next.js's own cache, only the dev server gets a result after its `revalidate` time.
+    const lifetime = isDevServer() ? expire : Math.min(revalidate, expire);
+    entries.set(`${build} ${key}`, { begunAt, tags, content }, timestamp + lifetime * 1000 - now);
   }
 
-  return {
+  const handler: UseCacheHandler = {
     async get(key, softTags = []) {
       if (writes.has(key)) await writes.get(key);
       return outsideRequest(() => read(key, softTags));
@@ -100,6 +103,19 @@ export function createUseCacheHandler(cache: BigCache, options: UseCacheOptions 
       outsideRequest(() => revalidations.revalidate(tags, durations));
     },
   };
+  ourHandlers.add(handler);
+  return handler;
+}
+
+/**
+ * Where a config names one of our handlers as `default`, and none as `remote`, this makes it serve both. Next.js would
+ * keep the results of `'use cache: remote'` in each process, where the revalidations of other processes miss them.
+ */
+export function coverRemoteCache(): void {
+  const byKind: Map<string, object> | undefined = Reflect.get(globalThis, Symbol.for('@next/cache-handlers-map'));
+  const [builtIn] = Reflect.get(globalThis, Symbol.for('@next/cache-handlers-set')) ?? [];
+  const handler = byKind?.get('default');
+  if (handler && ourHandlers.has(handler) && byKind?.get('remote') === builtIn) byKind?.set('remote', handler);
 }
 
 /** The result with all its bytes, or `undefined` if it failed. Next.js reports that failure itself. */
@@ -107,7 +123,8 @@ async function collect(pending: Promise<Result>): Promise<{ result: Result; body
   try {
     const result = await pending;
     const pieces: Uint8Array[] = [];
-    for await (const piece of result.value) pieces.push(piece);
+    // Each piece is copied at once, since the stream may use its memory again for the next.
+    for await (const piece of result.value) pieces.push(Buffer.from(piece));
     return { result, body: Buffer.concat(pieces) };
   } catch {
     return undefined;
@@ -117,7 +134,8 @@ async function collect(pending: Promise<Result>): Promise<{ result: Result; body
 function streamOf(body: Buffer): ReadableStream<Uint8Array> {
   return new ReadableStream({
     start(controller) {
-      controller.enqueue(body);
+      // The reader gets memory of its own, which it may keep or transfer.
+      controller.enqueue(Buffer.from(new Uint8Array(body).buffer));
       controller.close();
     },
   });

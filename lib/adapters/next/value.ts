@@ -1,3 +1,35 @@
+/** What Next.js gives to a `cacheHandler` and takes from it, and how the values are stored. */
+
+/** Where a page or a route carries its tags, with commas between them. */
+export const TAGS_HEADER = 'x-next-cache-tags';
+
+/** A page's lifetime, in seconds. */
+export interface CacheControl {
+  revalidate: number | false;
+  expire?: number | undefined;
+}
+
+export interface GetContext {
+  kind?: string;
+  revalidate?: number | false | undefined;
+  tags?: string[] | undefined;
+  /** The tags that Next.js derives from the path of the page that is being rendered. */
+  softTags?: string[] | undefined;
+}
+
+export interface SetContext {
+  kind?: string | undefined;
+  fetchCache?: boolean | undefined;
+  tags?: string[] | undefined;
+  cacheControl?: CacheControl | undefined;
+}
+
+export interface Hit {
+  lastModified: number;
+  value: Value | null;
+  cacheControl?: CacheControl | undefined;
+}
+
 /** A page, a route's response, an image or a fetch, with the fields that the handler looks at. */
 export interface Value {
   kind: string;
@@ -53,6 +85,6 @@ export function unpack({ rest, html, pageData, fetchBody, fetchEncoding }: Packe
 
 /** A page or a route carries its tags in a header, and a fetch in a field. */
 export function tagsOf(value: Value | null): string[] {
-  const header = value?.headers?.['x-next-cache-tags'];
+  const header = value?.headers?.[TAGS_HEADER];
   return typeof header === 'string' ? header.split(',') : (value?.tags ?? []);
 }

@@ -9,7 +9,7 @@ const PUBLIC_NAMES = {
   './group': ['Group', 'HttpPool'],
   './redis': ['RedisTier'],
   './keyv': ['KeyvBigCache'],
-  './next': ['createCacheHandler', 'createUseCacheHandler'],
+  './next': ['createCacheHandler', 'createUseCacheHandler', 'withBigCache'],
   './undici': ['BigCacheStore'],
   './express': ['RateLimitStore', 'SessionStore'],
   './fastify': ['SessionStore', 'createRateLimitStore'],
