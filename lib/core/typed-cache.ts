@@ -16,6 +16,7 @@ import { Coder } from './view/coder.js';
 import { KeptValues, MISSING } from './view/kept.js';
 import { TypedLoad } from './view/loads.js';
 import { checkViewOptions, type ViewOptions, type ViewSettings, withDefaults } from './view/options.js';
+import { Prefix } from './view/slots.js';
 
 /**
  * A view of a cache whose values pass through a codec. Each member does what the cache's own does. A read decodes a
@@ -27,6 +28,7 @@ export class TypedCache<T> implements Iterable<[string, T]> {
   readonly #engine: Engine;
   readonly #loads: () => Loads;
   readonly #settings: ViewSettings;
+  readonly #prefix: Prefix;
   readonly #coder: Coder<T>;
   readonly #kept: KeptValues<T> | undefined;
 
@@ -36,20 +38,21 @@ export class TypedCache<T> implements Iterable<[string, T]> {
     this.#engine = engine;
     this.#loads = loads;
     this.#settings = checkViewOptions(options);
-    const { keptBytes } = this.#settings;
+    const { prefix, keptBytes } = this.#settings;
+    this.#prefix = new Prefix(prefix);
     this.#coder = new Coder(codec, keptBytes > 0);
     this.#kept = keptBytes > 0 ? KeptValues.of(engine.store, codec, this.#coder, keptBytes) : undefined;
   }
 
   /** The decoded value, or `undefined` on a miss. */
   get(key: string): T | undefined {
-    const value = this.#read(this.#whole(key));
+    const value = this.#read(key);
     return value === MISSING ? undefined : value;
   }
 
   /** The decoded values, in the keys' order. */
   getMany(keys: Iterable<string>): (T | undefined)[] {
-    if (this.#kept !== undefined) return Array.from(toArray('keys', keys), (key) => this.get(key));
+    if (this.#kept !== undefined) return [...toArray('keys', keys)].map((key) => this.get(key));
     const whole = this.#wholeKeys(keys);
     return this.#cache.getMany(whole).map((bytes, index) => this.#decode(whole[index]!, bytes));
   }
@@ -77,9 +80,9 @@ export class TypedCache<T> implements Iterable<[string, T]> {
   getOrLoad(key: string, loader: Loader<T, T>, options?: LoadOptions): Promise<T | undefined> {
     try {
       const own = checkCall(this.#engine, loader, options);
-      const whole = this.#whole(key);
-      const value = own.forceRefresh ? MISSING : this.#readForLoad(whole);
-      return value === MISSING ? this.#startLoad().one(whole, loader, this.#forLoad(own)) : Promise.resolve(value);
+      const value = own.forceRefresh ? MISSING : this.#readForLoad(key);
+      if (value !== MISSING) return Promise.resolve(value);
+      return this.#startLoad().one(this.#whole(key), loader, this.#forLoad(own));
     } catch (error) {
       return Promise.reject(error);
     }
@@ -92,9 +95,10 @@ export class TypedCache<T> implements Iterable<[string, T]> {
     options?: LoadOptions,
   ): Promise<(T | undefined)[]> {
     const own = checkCall(this.#engine, loader, options);
-    const whole = this.#wholeKeys(keys);
-    const values = whole.map((key) => (own.forceRefresh ? MISSING : this.#readForLoad(key)));
-    if (values.includes(MISSING)) await this.#startLoad().many(whole, values, loader, this.#forLoad(own));
+    const asked = toArray('keys', keys);
+    const values = [...asked].map((key) => (own.forceRefresh ? MISSING : this.#readForLoad(key)));
+    if (values.includes(MISSING))
+      await this.#startLoad().many(this.#wholeKeys(asked), values, loader, this.#forLoad(own));
     return values as (T | undefined)[];
   }
 
@@ -137,8 +141,7 @@ export class TypedCache<T> implements Iterable<[string, T]> {
       // With the same bytes still there, the write itself was refused.
       if (stored === undefined || stored.equals(tried)) return false;
       try {
-        // A copy, since a codec may change the bytes that it decodes.
-        if (!isDeepStrictEqual(coder.decode(whole, Buffer.from(stored)), expected)) return false;
+        if (!isDeepStrictEqual(coder.decodeCopy(whole, stored), expected)) return false;
       } catch {
         return false;
       }
@@ -230,7 +233,7 @@ export class TypedCache<T> implements Iterable<[string, T]> {
   }
 
   #wholeKeys(keys: Iterable<string>): string[] {
-    return Array.from(toArray('keys', keys), (key) => this.#whole(key));
+    return [...toArray('keys', keys)].map((key) => this.#whole(key));
   }
 
   #forWrite(options: SetOptions | undefined): SetOptions | undefined {
@@ -259,9 +262,10 @@ export class TypedCache<T> implements Iterable<[string, T]> {
   }
 
   #read(key: string): T | typeof MISSING {
-    if (this.#kept !== undefined) return this.#kept.read(this.#engine, key);
-    const bytes = this.#cache.get(key);
-    return bytes === undefined ? MISSING : this.#coder.decode(key, bytes);
+    if (this.#kept !== undefined) return this.#kept.read(this.#engine, this.#prefix, key);
+    const whole = this.#whole(key);
+    const bytes = this.#cache.get(whole);
+    return bytes === undefined ? MISSING : this.#coder.decode(whole, bytes);
   }
 
   #decode(key: string, bytes: Buffer | undefined): T | undefined {

@@ -1,6 +1,6 @@
 import { jsonCodec, v8Codec } from 'bigcache';
 import { describe, expect, test, vi } from 'vitest';
-import { failure, open, openObserved } from '../support/caches.js';
+import { failure, open, openObserved, recordingLogger } from '../support/caches.js';
 
 describe.each(Object.entries({ jsonCodec, v8Codec }))('%s', (_, codec) => {
   test.each([[null], [0], [false], [''], ['é\ud800'], [[1, [2]]], [{ a: { b: 'c' } }]])('keeps %j', async (value) => {
@@ -169,4 +169,74 @@ describe('compareAndSet', () => {
     expect(cache.withCodec({ ...jsonCodec, decode }).compareAndSet('key', [1], 'new')).toBe(succeeds);
     expect(cache.getString('key')).toBe(succeeds ? '"new"' : written);
   });
+});
+
+describe('a stored value that cannot be decoded', () => {
+  const loads = {
+    getOrLoad: (view, load, options) => view.getOrLoad('key', load, options),
+    getOrLoadMany: async (view, load, options) =>
+      (await view.getOrLoadMany(['key'], async () => new Map([['key', await load()]]), options))[0],
+  };
+
+  describe.each(Object.entries(loads))('in %s', (_, getOrLoad) => {
+    test.each([0, 1])('is a miss, and one load replaces it; keepDecoded: %d', async (keepDecoded) => {
+      const { lines, logger } = recordingLogger();
+      const cache = open({ logger });
+      cache.set('key', '{old');
+      const load = vi.fn(async () => 'new');
+      const calls = [1, 2, 3].map(() => getOrLoad(cache.withCodec(jsonCodec, { keepDecoded }), load));
+      expect(await Promise.all(calls)).toEqual(['new', 'new', 'new']);
+      expect([load.mock.calls.length, lines]).toEqual([1, [expect.stringContaining('cannot decode')]]);
+      expect(cache.stats()).toMatchObject({ hits: 0, misses: 3 });
+      expect(cache.getString('key')).toBe('"new"');
+    });
+
+    test.each(['staleWhileRevalidate', 'staleIfError'])('does not stand in under %s', async (period) => {
+      const { cache, time } = openObserved({ logger: recordingLogger().logger });
+      const view = cache.withCodec(jsonCodec, { [period]: 100 });
+      cache.set('key', '{old', { ttl: 1, [period]: 100 });
+      time.now++;
+      await expect(getOrLoad(view, () => Promise.reject(new Error('source is down')))).rejects.toThrow(
+        'source is down',
+      );
+      const load = vi.fn(async () => 'new');
+      expect([await getOrLoad(view, load), load.mock.calls.length]).toEqual(['new', 1]);
+    });
+
+    test("is an error if it is the loader's own, and is not loaded again and again", async () => {
+      const view = open().withCodec({ encode: String, decode: jsonCodec.decode });
+      const load = vi.fn(() => 'no JSON');
+      await expect(getOrLoad(view, load)).rejects.toThrow(failure('ERR_CODEC'));
+      expect(load).toHaveBeenCalledOnce();
+    });
+  });
+});
+
+test("a batch loader's keys count as strings, its promises are awaited, and a bad value fails its key alone", async () => {
+  const view = open().withCodec(jsonCodec, { prefix: 'p:' });
+  const results = [1, Promise.resolve(2), new Error('no such row'), 4n, Promise.reject(new Error('timed out'))];
+  const loading = view.getOrLoadMany(['0', '1', '2', '3', '4'], () => new Map(results.entries()));
+  const joined = ['0', '1', '2', '3', '4'].map((key) => view.getOrLoad(key, () => 'not joined').catch(String));
+  await expect(loading).rejects.toThrow();
+  expect(await Promise.all(joined)).toEqual([
+    1,
+    2,
+    'Error: no such row',
+    expect.stringMatching(/encode/),
+    'Error: timed out',
+  ]);
+  expect([...view].sort()).toEqual([
+    ['0', 1],
+    ['1', 2],
+  ]);
+});
+
+test('a loader can hand its value over without storing it', async () => {
+  const view = open().withCodec(jsonCodec, { keepDecoded: 1, tags: ['tag'] });
+  view.set('key', 'old');
+  const load = (_, context) => {
+    context.options.store = false;
+    return { n: 1 };
+  };
+  expect([await view.getOrLoad('key', load, { forceRefresh: true }), view.get('key')]).toEqual([{ n: 1 }, undefined]);
 });

@@ -1,6 +1,7 @@
 import assert from 'node:assert/strict';
 import { BigCache, jsonCodec, v8Codec } from 'bigcache';
 import { describe, expect, test } from 'vitest';
+import { seeded } from '../../build/scripts/soak/random.js';
 import { failure, MiB, open, openObserved, range } from '../support/caches.js';
 import { inProcess } from '../support/process.js';
 
@@ -217,6 +218,18 @@ describe('freezing', () => {
     expect([user, user[symbol], user.roles[0], User.prototype].map(Object.isFrozen)).toEqual([true, true, true, false]);
   });
 
+  test('copes with cycles, with an object that is held many times, and with a sparse array', () => {
+    let shared = { sparse: Object.assign([], { 4000000000: {}, note: {} }) };
+    const bottom = shared;
+    for (let n = 0; n < 30; n++) shared = { left: shared, right: shared };
+    bottom.top = shared;
+    const view = open().withCodec(v8Codec, { keepDecoded: 1 });
+    view.set('a', shared);
+    let value = view.get('a');
+    for (; value.right !== undefined; value = value.right) expect(Object.isFrozen(value)).toBe(true);
+    expect([value, value.sparse[4e9], value.sparse.note].map(Object.isFrozen)).toEqual([true, true, true]);
+  });
+
   test('copes with any depth', () => {
     const cache = open();
     cache.set('a', `${'['.repeat(100_000)}${']'.repeat(100_000)}`);
@@ -266,6 +279,25 @@ describe('what is kept', () => {
     expect(cache.withCodec(countingCodec(), { keepDecoded: 1 }).get('user:1')).not.toBe(kept);
     expect(Object.isFrozen(cache.withCodec(jsonCodec).get('user:1'))).toBe(false);
     expect(open().withCodec(jsonCodec, { keepDecoded: 1 }).get('user:1')).toBeUndefined();
+  });
+
+  test('gives each key its own value while keys come and go', () => {
+    const cache = open();
+    const views = ['', 'k', 'key:'].map((prefix) => [
+      prefix,
+      cache.withCodec(jsonCodec, { keepDecoded: 0.02, prefix }),
+    ]);
+    const model = new Map();
+    const random = seeded(1);
+    for (let step = 0; step < 50_000; step++) {
+      const key = `key:${random(1 + random(400))}`;
+      const [prefix, view] = views[random(3)];
+      const rest = key.slice(prefix.length);
+      const dice = random(20);
+      if (dice < 2) view.set(rest, model.set(key, [step, 'x'.repeat(random(200))]).get(key));
+      if (dice === 2) assert.equal(view.delete(rest), model.delete(key));
+      assert.deepEqual(view.get(rest), model.get(key));
+    }
   });
 
   test('does not hold on to the memory of other values', () => {

@@ -3,9 +3,12 @@ import { describe, type Value } from '../arguments.js';
 
 /** Turns values into bytes and back, for `withCodec`. */
 export interface Codec<T> {
-  /** Gives bytes, or a string that is stored as UTF-8. Throws if the value cannot be stored. */
+  /** Gives bytes, which its next call may overwrite, or a string that is stored as UTF-8. Throws if it cannot. */
   encode(value: T): Value;
-  /** The Buffer is a private copy, so the result may keep it or point into it. */
+  /**
+   * The Buffer is a private copy, so the result may keep it or point into it. For `keepDecoded`, the result must depend
+   * on the bytes alone.
+   */
   decode(bytes: Buffer): T;
 }
 
@@ -27,7 +30,7 @@ const { _readHostObject: readView } = DefaultDeserializer.prototype as unknown a
   _readHostObject(): ArrayBufferView;
 };
 
-/** Node's own gives typed arrays that point into its input, or into a pool that holds other bytes. This one copies them. */
+/** Copies each typed array. Node's deserializer lets them point into its input, or into a pool that holds other bytes. */
 class OwningDeserializer extends DefaultDeserializer {
   _readHostObject(): ArrayBufferView {
     const view = readView.call(this);
@@ -40,7 +43,7 @@ class OwningDeserializer extends DefaultDeserializer {
 export const v8Codec: AnyCodec = Object.freeze({
   encode: (value: unknown): Buffer => serialize(value),
   decode: (bytes: Buffer): unknown => {
-    // Bun has no Deserializer class, and its own function copies.
+    // Bun has no Deserializer class, and its deserialize() copies typed arrays already.
     if (process.versions.bun) return deserialize(bytes);
     const deserializer = new OwningDeserializer(bytes);
     deserializer.readHeader();

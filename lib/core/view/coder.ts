@@ -1,7 +1,7 @@
 import { checkValue, type Value, wrongType } from '../arguments.js';
 import { BigCacheError } from '../errors.js';
-import { type Codec, jsonCodec, v8Codec } from './codec.js';
-import { freezeDeeply, freezeJson } from './freeze.js';
+import { type Codec, v8Codec } from './codec.js';
+import { freezeDeeply } from './freeze.js';
 
 function codecError(verb: string, key: string, cause: unknown): BigCacheError {
   const why = cause instanceof Error ? cause.message : 'the codec threw';
@@ -12,14 +12,14 @@ function codecError(verb: string, key: string, cause: unknown): BigCacheError {
 /** Calls a user's codec for a view. What it throws becomes an `ERR_CODEC` that names the key. */
 export class Coder<T> {
   readonly #codec: Codec<T>;
-  readonly #freeze: ((value: T) => T) | undefined;
+  readonly #freezes: boolean;
 
   constructor(codec: Codec<T>, freezes: boolean) {
     if (typeof codec?.encode !== 'function' || typeof codec.decode !== 'function') {
       throw wrongType('codec', 'an object with the functions encode and decode', codec);
     }
     this.#codec = codec;
-    this.#freeze = !freezes ? undefined : codec === jsonCodec ? freezeJson : freezeDeeply;
+    this.#freezes = freezes;
   }
 
   /** Nobody else has the result. */
@@ -38,9 +38,20 @@ export class Coder<T> {
   decode(key: string, bytes: Buffer): T {
     try {
       const value = this.#codec.decode(bytes);
-      return this.#freeze === undefined ? value : this.#freeze(value);
+      if (this.#freezes) freezeDeeply(value, bytes.length, this.#codec);
+      return value;
     } catch (error) {
       throw codecError('decode', key, error);
     }
+  }
+
+  /**
+   * Decodes a copy in memory of its own. A codec may change the bytes that it gets. It may also keep them, and with them
+   * the larger buffer that small values are cut from.
+   */
+  decodeCopy(key: string, bytes: Buffer): T {
+    const copy = Buffer.allocUnsafeSlow(bytes.length);
+    copy.set(bytes);
+    return this.decode(key, copy);
   }
 }

@@ -1,5 +1,6 @@
 /** Freezes a decoded value with all that it holds, so that one caller cannot change what the next one gets. */
 import { isDate, isMap, isSet, isTypedArray } from 'node:util/types';
+import { type Codec, jsonCodec, v8Codec } from './codec.js';
 
 /**
  * Methods that throw, to put on a Map, a Set or a Date, whose content `Object.freeze` does not protect. They are not
@@ -22,54 +23,77 @@ const MAP_REFUSALS = refusals(Map, /^(set|delete|clear|getOrInsert.*)$/);
 const SET_REFUSALS = refusals(Set, /^(add|delete|clear)$/);
 const DATE_REFUSALS = refusals(Date, /^set/);
 
+/** Deeper objects wait for a later round, so that the stack cannot overflow. */
+const MOST_DEPTH = 32;
+
 const isObject = (value: unknown): value is object => typeof value === 'object' && value !== null;
 
-/** Freezes any value. The bytes of a typed array cannot be frozen, and stay as they are. */
-export function freezeDeeply<T>(value: T): T {
-  if (!isObject(value)) return value;
-  // A Set's loop also visits what is added during it, and nothing twice. So cycles and deep nesting need no more care.
-  const objects = new Set<object>().add(value);
-  const visit = (child: unknown): void => {
-    if (isObject(child)) objects.add(child);
-  };
-  for (const object of objects) {
+/**
+ * A walk over one value. Noting every object that it has met would cost as much as the decode, so it takes the value
+ * for a tree. Only when it has gone too deep or too far for one does it start to note them, which ends any cycle.
+ */
+class Walk {
+  readonly #isJson: boolean;
+  readonly #mayHaveSymbols: boolean;
+  #visitsLeft: number;
+  /** A loop over a Set also meets what is added meanwhile, and meets nothing twice. */
+  postponed: Set<object> | undefined = undefined;
+
+  constructor(codec: Codec<unknown>, visits: number) {
+    this.#isJson = codec === jsonCodec;
+    this.#mayHaveSymbols = codec !== v8Codec;
+    this.#visitsLeft = visits;
+  }
+
+  freeze(object: object, depth: number): void {
     if (Array.isArray(object)) {
-      Object.values(object).forEach(visit);
+      // An array that is not from JSON may be sparse, or have other properties.
+      const items = this.#isJson ? object : Object.values(object);
+      for (let i = 0; i < items.length; i++) this.#visit(items[i], depth);
+    } else if (this.#isJson || this.#isPlain(object)) {
+      for (const name in object) this.#visit(object[name as keyof object], depth);
     } else if (isTypedArray(object)) {
-      continue;
+      return;
     } else {
-      // By the descriptors, so that no getter runs.
-      for (const name of Reflect.ownKeys(object)) visit(Reflect.getOwnPropertyDescriptor(object, name)?.value);
-      if (Object.getPrototypeOf(object) !== Object.prototype) protectContent(object, visit);
+      this.#visitInstance(object, depth);
     }
     Object.freeze(object);
   }
-  return value;
-}
 
-function protectContent(object: object, visit: (child: unknown) => void): void {
-  const methods = isDate(object) ? DATE_REFUSALS : isMap(object) ? MAP_REFUSALS : isSet(object) && SET_REFUSALS;
-  if (!methods) return;
-  if (isMap(object)) for (const key of object.keys()) visit(key);
-  if (isMap(object) || isSet(object)) for (const item of object.values()) visit(item);
-  // The codec may have frozen it already, or may give the same object each time.
-  if (Object.isExtensible(object)) Object.defineProperties(object, methods);
-}
-
-/** The same, only faster, for a result of `JSON.parse`: a tree of plain objects and arrays. */
-export function freezeJson<T>(value: T): T {
-  if (!isObject(value)) return value;
-  const pending: object[] = [];
-  for (let object: object | undefined = value; object !== undefined; object = pending.pop()) {
-    if (Array.isArray(object)) {
-      for (let i = 0; i < object.length; i++) if (isObject(object[i])) pending.push(object[i]);
-    } else {
-      for (const name in object) {
-        const child = (object as Record<string, unknown>)[name];
-        if (isObject(child) && Object.hasOwn(object, name)) pending.push(child);
-      }
-    }
-    Object.freeze(object);
+  /** Whether `for…in` finds all that an object holds. */
+  #isPlain(object: object): boolean {
+    if (Object.getPrototypeOf(object) !== Object.prototype) return false;
+    return !this.#mayHaveSymbols || Object.getOwnPropertySymbols(object).length === 0;
   }
-  return value;
+
+  #visit(child: unknown, depth: number): void {
+    if (!isObject(child)) return;
+    if (depth < MOST_DEPTH && this.#visitsLeft-- > 0) {
+      this.freeze(child, depth + 1);
+    } else {
+      this.postponed ??= new Set();
+      this.postponed.add(child);
+    }
+  }
+
+  #visitInstance(object: object, depth: number): void {
+    // By the descriptors, so that no getter runs.
+    for (const name of Reflect.ownKeys(object))
+      this.#visit(Reflect.getOwnPropertyDescriptor(object, name)?.value, depth);
+    const methods = isDate(object) ? DATE_REFUSALS : isMap(object) ? MAP_REFUSALS : isSet(object) && SET_REFUSALS;
+    if (!methods) return;
+    if (isMap(object)) for (const key of object.keys()) this.#visit(key, depth);
+    if (isMap(object) || isSet(object)) for (const item of object.values()) this.#visit(item, depth);
+    // It may have been met before, or the codec may have frozen it.
+    if (Object.isExtensible(object)) Object.defineProperties(object, methods);
+  }
+}
+
+/** Freezes what a codec has made of so many bytes. The bytes of a typed array cannot be frozen, and stay as they are. */
+export function freezeDeeply(value: unknown, bytes: number, codec: Codec<unknown>): void {
+  if (!isObject(value)) return;
+  // A tree seldom has more objects than its encoding has bytes.
+  const walk = new Walk(codec, bytes);
+  walk.freeze(value, 0);
+  if (walk.postponed !== undefined) for (const object of walk.postponed) walk.freeze(object, 0);
 }

@@ -6,20 +6,22 @@
  *    are those that the value was decoded from, it is still right, and takes the new version.
  * 3. Otherwise the new bytes are decoded, and take its place.
  */
+import { checkKey } from '../arguments.js';
 import type { Engine } from '../cache/engine.js';
 import type { Store } from '../cache/store.js';
 import { countHit, getVersioned, isUnchanged, type VersionedValue } from '../cache/versioned.js';
 import type { Codec } from './codec.js';
 import type { Coder } from './coder.js';
 import { MOST_READS, RecentReads } from './recent-reads.js';
+import { NO_SLOT, type Prefix, Slots } from './slots.js';
 
 /** What a read gives on a miss, since a codec may decode to `undefined`. */
 export const MISSING = Symbol('missing');
 
 /** The bytes that a value counts for beyond its key and its encoded size. */
 const CHARGE = 128;
-/** V8 limits the size of a Map and the length of a string. These stay well below. */
-const MOST_VALUES = 2 ** 23;
+/** V8 limits the lengths of arrays and strings. These stay well below. */
+const MOST_VALUES = 2 ** 24;
 const MOST_VALUE_BYTES = 2 ** 28;
 
 /** The recent reads after which a value is kept: while there is room, and when others have to leave for it. */
@@ -46,10 +48,8 @@ const keptByStore = new WeakMap<Store, WeakMap<object, unknown>>();
 /** What all views of one cache and one codec keep in this thread. Eviction is by the CLOCK algorithm. */
 export class KeptValues<T> {
   readonly #coder: Coder<T>;
-  readonly #slots = new Map<string, number>();
-  readonly #freeSlots: number[] = [];
+  readonly #slots = new Slots();
   // These are by slot.
-  readonly #keys: string[] = [];
   readonly #values: (T | undefined)[] = [];
   /** The bytes that each value was decoded from, as Latin-1. A string is far smaller and cheaper than a Buffer. */
   readonly #sources: string[] = [];
@@ -78,10 +78,11 @@ export class KeptValues<T> {
     return kept;
   }
 
-  /** What `get` and a decode would give. */
-  read(engine: Engine, key: string): T | typeof MISSING {
-    const slot = this.#slots.get(key);
-    if (slot === undefined) return this.#readNew(engine, key);
+  /** What `get` and a decode would give for the key `prefix + rest`. */
+  read(engine: Engine, prefix: Prefix, rest: string): T | typeof MISSING {
+    checkKey(rest);
+    const slot = this.#slots.find(prefix, rest);
+    if (slot === NO_SLOT) return this.#readNew(engine, prefix, rest);
     // All is taken from the slot before the clock is read, since a user's clock may use the view.
     const words = this.#words;
     const record = slot * RECORD_WORDS;
@@ -92,48 +93,51 @@ export class KeptValues<T> {
     const stamp = this.#floats[slot * RECORD_FLOATS + STAMP]!;
     if (words[record + USES]! < MOST_USES) words[record + USES]!++;
     const isLive = deadline === Infinity || engine.now() < deadline;
-    if (!isLive || !isUnchanged(engine, hash, version, stamp)) return this.#readAgain(engine, key);
-    countHit(engine, key, hash);
+    if (!isLive || !isUnchanged(engine, hash, version, stamp)) return this.#readAgain(engine, prefix, rest);
+    countHit(engine, prefix.text + rest, hash);
     return value;
   }
 
-  #readNew(engine: Engine, key: string): T | typeof MISSING {
+  #readNew(engine: Engine, prefix: Prefix, rest: string): T | typeof MISSING {
+    const key = prefix.text + rest;
     const found = getVersioned(engine, key);
     if (found === undefined) return MISSING;
     const size = sizeOf(key, found);
     const reads = this.#hasRoom(size) ? READS_TO_ENTER : READS_TO_REPLACE;
     const isHot = this.#canHold(size) && this.#recentReads.reaches(found.hash, reads, this.#budget / size);
-    return isHot ? this.#keep(key, found, found.value.toString('latin1')) : this.#coder.decode(key, found.value);
+    return isHot ? this.#keep(prefix, rest, found) : this.#coder.decode(key, found.value);
   }
 
   /** Steps 2 and 3. */
-  #readAgain(engine: Engine, key: string): T | typeof MISSING {
+  #readAgain(engine: Engine, prefix: Prefix, rest: string): T | typeof MISSING {
+    const key = prefix.text + rest;
     const found = getVersioned(engine, key);
+    const slot = this.#slots.find(prefix, rest);
     if (found === undefined || !this.#canHold(sizeOf(key, found))) {
-      this.#forget(key);
+      if (slot !== NO_SLOT) this.#forget(slot);
       return found === undefined ? MISSING : this.#coder.decode(key, found.value);
     }
-    const source = found.value.toString('latin1');
-    const slot = this.#slots.get(key);
-    if (slot === undefined || this.#sources[slot] !== source) return this.#keep(key, found, source);
+    if (slot === NO_SLOT || this.#sources[slot] !== sourceOf(found)) return this.#keep(prefix, rest, found);
     this.#noteVersion(slot, found);
     return this.#values[slot] as T;
   }
 
-  #keep(key: string, found: VersionedValue, source: string): T {
+  #keep(prefix: Prefix, rest: string, found: VersionedValue): T {
+    const key = prefix.text + rest;
     const size = sizeOf(key, found);
     // The codec may use the view, so the slots are left alone until it has returned.
-    const value = this.#coder.decode(key, withOwnMemory(found.value));
-    const slot = this.#slots.get(key) ?? this.#takeSlot(key);
-    const record = slot * RECORD_WORDS;
-    // With a size of 0 the slot looks free, so the hand passes over it.
-    this.#used -= this.#words[record + SIZE]!;
-    this.#words[record + SIZE] = 0;
+    const value = this.#coder.decodeCopy(key, found.value);
+    const old = this.#slots.find(prefix, rest);
+    const uses = old === NO_SLOT ? 1 : this.#words[old * RECORD_WORDS + USES]!;
+    if (old !== NO_SLOT) this.#forget(old);
     while (!this.#hasRoom(size)) this.#moveHand();
+    const slot = this.#slots.add(prefix, rest);
+    if (slot * RECORD_WORDS === this.#words.length) this.#grow();
     this.#used += size;
-    this.#words[record + SIZE] = size;
+    this.#words[slot * RECORD_WORDS + SIZE] = size;
+    this.#words[slot * RECORD_WORDS + USES] = uses;
     this.#values[slot] = value;
-    this.#sources[slot] = source;
+    this.#sources[slot] = sourceOf(found);
     this.#noteVersion(slot, found);
     return value;
   }
@@ -150,54 +154,34 @@ export class KeptValues<T> {
   }
 
   #hasRoom(size: number): boolean {
-    return this.#used + size <= this.#budget && this.#slots.size <= MOST_VALUES;
+    return this.#used + size <= this.#budget && this.#slots.size < MOST_VALUES;
   }
 
-  #takeSlot(key: string): number {
-    const slot = this.#freeSlots.pop() ?? this.#keys.length;
-    if (slot * RECORD_WORDS === this.#words.length) {
-      const words = new Int32Array(this.#words.length * 2);
-      words.set(this.#words);
-      this.#words = words;
-      this.#floats = new Float64Array(words.buffer);
-    }
-    // A key that was cut from a long string would keep all of that string alive, and a copy does not.
-    const copy: string = JSON.parse(JSON.stringify(key));
-    this.#keys[slot] = copy;
-    this.#slots.set(copy, slot);
-    this.#words[slot * RECORD_WORDS + USES] = 1;
-    return slot;
+  #grow(): void {
+    const words = new Int32Array(this.#words.length * 2);
+    words.set(this.#words);
+    this.#words = words;
+    this.#floats = new Float64Array(words.buffer);
   }
 
   /** Takes a use from the next value, or evicts it if it has none left. */
   #moveHand(): void {
     const slot = this.#hand;
     const record = slot * RECORD_WORDS;
-    this.#hand = (slot + 1) % this.#keys.length;
+    this.#hand = (slot + 1) % this.#slots.end;
     if (this.#words[record + SIZE] === 0) return;
     if (this.#words[record + USES]! > 0) this.#words[record + USES]!--;
-    else this.#forget(this.#keys[slot]!);
+    else this.#forget(slot);
   }
 
-  #forget(key: string): void {
-    const slot = this.#slots.get(key);
-    if (slot === undefined) return;
-    this.#slots.delete(key);
-    this.#freeSlots.push(slot);
+  #forget(slot: number): void {
+    this.#slots.remove(slot);
     this.#used -= this.#words[slot * RECORD_WORDS + SIZE]!;
     this.#words[slot * RECORD_WORDS + SIZE] = 0;
-    this.#keys[slot] = '';
     this.#values[slot] = undefined;
     this.#sources[slot] = '';
   }
 }
 
+const sourceOf = (found: VersionedValue): string => found.value.toString('latin1');
 const sizeOf = (key: string, found: VersionedValue): number => CHARGE + key.length + found.value.length;
-
-/** A decoded value may point into its bytes. Small ones are cut from a shared buffer, which it would then keep alive. */
-function withOwnMemory(bytes: Buffer): Buffer {
-  if (bytes.length === bytes.buffer.byteLength) return bytes;
-  const copy = Buffer.allocUnsafeSlow(bytes.length);
-  copy.set(bytes);
-  return copy;
-}

@@ -123,8 +123,7 @@ export class TypedLoad<T> {
 
   #decode(key: string, bytes: Buffer): T {
     try {
-      // A copy, since a codec may change the bytes before it fails.
-      return this.#coder.decode(key, Buffer.from(bytes));
+      return this.#coder.decodeCopy(key, bytes);
     } catch (error) {
       this.#undecodable.set(key, bytes);
       throw error;
