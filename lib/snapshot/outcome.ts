@@ -1,13 +1,14 @@
-import { BigCacheError, type ErrorCode, type Logger } from '../index.js';
+import type { Logger } from '../index.js';
+import { type PackedError, packError, unpackError } from '../internal.js';
 
 type Level = 'info' | 'warn' | 'error';
 /** Where the thread that asked for a step wants its messages. */
 export type StepLogger = Record<Level, (message: string) => void>;
 
-/** How a step ended, in a form that crosses threads. An Error alone would arrive without its class and its `code`. */
+/** How a step ended, in a form that crosses threads. */
 export type Outcome<Value> = { readonly logged: readonly [Level, string][] } & (
   | { readonly value: Value }
-  | { readonly error: Error; readonly fields: { readonly name?: string; readonly code?: string } }
+  | { readonly error: PackedError }
 );
 
 /** Runs a step in a thread of the pool, with a logger that keeps its messages for the caller. */
@@ -17,7 +18,7 @@ export async function attempt<Value>(step: (logger: Logger) => Promise<Value>): 
   try {
     return { value: await step({ info: keep('info'), warn: keep('warn'), error: keep('error') }), logged };
   } catch (error) {
-    return { error: error as Error, fields: { ...(error as object) }, logged };
+    return { error: packError(error), logged };
   }
 }
 
@@ -25,7 +26,5 @@ export async function attempt<Value>(step: (logger: Logger) => Promise<Value>): 
 export function unwrap<Value>(outcome: Outcome<Value>, logger: StepLogger): Value {
   for (const [level, message] of outcome.logged) logger[level](message);
   if ('value' in outcome) return outcome.value;
-  const { error, fields } = outcome;
-  if (fields.name === 'BigCacheError') throw new BigCacheError(fields.code as ErrorCode, error.message);
-  throw Object.assign(error, fields);
+  throw unpackError(outcome.error);
 }

@@ -2,6 +2,7 @@ import fs from 'node:fs';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import {
   IN_PID_NAMESPACE,
+  IS_LINUX,
   makeZombie,
   permitted,
   SYSTEMS,
@@ -45,7 +46,7 @@ describe.each(SYSTEMS)('%s', (_, options) => {
   });
 });
 
-test('10,000 rounds of opening and closing leave no descriptor and no mapping', async () => {
+test.runIf(IS_LINUX)('10,000 rounds of opening and closing leave no descriptor and no mapping', async () => {
   const peer = await prepare(startProcess());
   const rounds = ({ open }, path, count) => {
     for (let round = 0; round < count; round++) open(path).memory.close();
@@ -64,7 +65,7 @@ test('10,000 rounds of opening and closing leave no descriptor and no mapping', 
   await until(() => usage().mappings.length < before.mappings.length + 200);
 });
 
-test('a wake ends a sleep in another process, though the word is as it was', async () => {
+test.runIf(IS_LINUX)('a wake ends a sleep in another process, though the word is as it was', async () => {
   const path = newPath();
   const { memory, words } = open(path);
   const peer = await prepare(startProcess(), path);
@@ -134,7 +135,7 @@ describe('the lock of a slot', () => {
     await until(() => memory.tryLockSlot(3));
   });
 
-  test('stays with a stopped process, and ends with a zombie whose child lives', async () => {
+  test.runIf(IS_LINUX)('stays with a stopped process, and ends with a zombie whose child lives', async () => {
     const path = newPath();
     const { memory } = open(path);
     const holder = await prepare(startProcess(), path);
@@ -149,7 +150,7 @@ describe('the lock of a slot', () => {
   });
 });
 
-test('threads that are terminated at any point leave no lock, descriptor or mapping', async () => {
+test.runIf(IS_LINUX)('threads that are terminated at any point leave no lock, descriptor or mapping', async () => {
   const path = newPath();
   const { memory } = open(path);
   const usage = () => [

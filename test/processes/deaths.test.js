@@ -5,6 +5,7 @@ import { record, versionOf } from '../../build/scripts/soak/values.js';
 import { POLICIES, range } from '../support/caches.js';
 import {
   IN_PID_NAMESPACE,
+  IS_LINUX,
   makeZombie,
   named,
   permitted,
@@ -41,9 +42,9 @@ function expectWhole(cache) {
 
 const victims = [
   ['a killed process', startProcess, (writer) => writer.kill()],
-  ['a zombie', startProcess, makeZombie],
   ['a terminated thread', startWorker, (writer) => writer.kill()],
 ];
+if (IS_LINUX) victims.push(['a zombie', startProcess, makeZombie]);
 if (permitted(...IN_PID_NAMESPACE, 'true')) {
   // Each of the two has the pid 1, so this is also the case of a pid that is used again.
   victims.push(['a process of another pid namespace', () => startProcess({ under: IN_PID_NAMESPACE }), victims[0][2]]);
@@ -65,7 +66,7 @@ test.each(victims)('the lock of %s is recovered', async (_, start, end) => {
   }
 });
 
-describe.each(SYSTEMS)('%s', (_, options) => {
+describe.runIf(IS_LINUX).each(SYSTEMS)('%s', (_, options) => {
   test.each([
     ['SIGCONT', 0],
     ['SIGKILL', 1],

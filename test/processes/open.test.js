@@ -2,7 +2,16 @@ import fs from 'node:fs';
 import { BigCache } from 'bigcache';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { failure, MiB, range, recordingLogger } from '../support/caches.js';
-import { named, permitted, scratchFolder, startProcess, startProcesses, startWorker, withTmpfs } from './support.js';
+import {
+  IS_LINUX,
+  named,
+  permitted,
+  scratchFolder,
+  startProcess,
+  startProcesses,
+  startWorker,
+  withTmpfs,
+} from './support.js';
 
 test('a cache outlives its processes, until it is unlinked', async () => {
   const shop = named();
@@ -22,7 +31,7 @@ test('a cache outlives its processes, until it is unlinked', async () => {
   expect(cache.getString('key')).toBe('value!');
 });
 
-test('without a directory it lies in the shared memory of the system', () => {
+test.runIf(IS_LINUX)('without a directory it lies in the shared memory of the system', () => {
   const name = `test-${crypto.randomUUID()}`;
   onTestFinished(() => BigCache.unlink(name));
   BigCache.open(name, { hardMaxCacheSize: 1 }).close();
@@ -108,7 +117,7 @@ test('an iterator or a callback that outlasts close does no harm', () => {
   expect([other.size, other.set('key1', 'new')]).toEqual([99, true]);
 });
 
-test('10,000 rounds of open and close leave no descriptor and no mapping', async () => {
+test.runIf(IS_LINUX)('10,000 rounds of open and close leave no descriptor and no mapping', async () => {
   const shop = named();
   const peer = await shop.join();
   const usage = () => ({
@@ -128,7 +137,7 @@ test('10,000 rounds of open and close leave no descriptor and no mapping', async
   expect([last, usage()]).toEqual([10_000, { descriptors, mappings: 0 }]);
 });
 
-test('joining a cache of 8 GiB touches next to none of it', async ({ skip }) => {
+test.runIf(IS_LINUX)('joining a cache of 8 GiB touches next to none of it', async ({ skip }) => {
   const shop = named({ hardMaxCacheSize: 8192 });
   const { bavail, bsize } = fs.statfsSync(shop.directory);
   skip(bavail * bsize < 8200 * MiB, 'the shared memory of this machine is too small');

@@ -13,15 +13,18 @@ const POSIX_ONLY = fileURLToPath(new URL('./posix-only.cjs', import.meta.url));
 /** TEST_NODE names another command for the processes that tests start, such as an emulator and its Node. */
 const NODE = process.env.TEST_NODE?.split(' ') ?? [process.execPath];
 
-/** The options of `startProcess` for Linux as it is, and for the code that other systems run. */
+export const IS_LINUX = process.platform === 'linux';
+export const IS_WINDOWS = process.platform === 'win32';
+
+/** The options of `startProcess` for this system as it is, and on Linux also for the code that macOS runs. */
 export const SYSTEMS = [
-  ['with futex and /proc', {}],
-  ['with POSIX calls only', { nodeFlags: ['--require', POSIX_ONLY] }],
+  ['on this system', {}],
+  ...(IS_LINUX ? [['with POSIX calls only', { nodeFlags: ['--require', POSIX_ONLY] }]] : []),
 ];
 
 /** A folder in shared memory, removed with its caches when the running test ends. */
 export function scratchFolder() {
-  const folder = mkdtempSync(join(existsSync('/dev/shm') ? '/dev/shm' : tmpdir(), 'bigcache.test-'));
+  const folder = mkdtempSync(join(IS_LINUX && existsSync('/dev/shm') ? '/dev/shm' : tmpdir(), 'bigcache.test-'));
   onTestFinished(() => rmSync(folder, { recursive: true, force: true }));
   return folder;
 }
