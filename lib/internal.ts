@@ -34,7 +34,7 @@ export { RunningFetches, throttledWarning } from './core/load/layer.js';
 export { callLoader, traceLoad } from './core/load/loader.js';
 export { type Call, checkLoadOptions, Loaded, optionsForLoader } from './core/load/request.js';
 export { attachFile, openFile, pathOf, unlinkFile } from './core/memory/file.js';
-export { monotonic, monotonicNow } from './core/memory/timers.js';
+export { after, monotonic, monotonicNow, SLICE_MS } from './core/memory/timers.js';
 export { BUSY, withoutWaiting } from './core/shard/waiting.js';
 export { checkTags } from './core/tags/tag-list.js';
 export { slowXxhashNotice, xxh64, xxh64Stream } from './core/xxhash.js';

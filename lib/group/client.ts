@@ -2,18 +2,26 @@ import { setMaxListeners } from 'node:events';
 import type { Dispatcher } from 'undici';
 import Connection from 'undici/lib/dispatcher/client.js';
 import { BigCacheError } from '../index.js';
-import { onAbort } from '../internal.js';
+import { after, onAbort } from '../internal.js';
 import { type CallOptions, FetchOptions } from './peers.js';
 import type { PoolSettings } from './pool-options.js';
+import { RESULT_HEADER, TTL_HEADER } from './protocol.js';
 
-/** How long a group's fetch runs before its signal is listened to. {@link FetchOptions} says why. */
-const SIGNAL_DELAY_MS = 20;
+/**
+ * One timer looks at all calls this often, since a timer for each would cost a good part of a fetch. It ends those that
+ * have timed out, and starts to listen to the signals of fetches. {@link FetchOptions} says why that is put off.
+ */
+const CHECK_MS = 20;
 /** How long an unused connection is kept if the peer names no limit of its own, as Go's server does not. */
 const IDLE_TIMEOUT_MS = 600_000;
 /** How long before the peer's own limit an unused connection is closed. */
 const IDLE_MARGIN_MS = 500;
 /** How long a connection is silent before TCP probes it, which also keeps firewalls from forgetting it. */
 const TCP_KEEP_ALIVE_MS = 15_000;
+
+/** The headers of a reply that anybody reads. Decoding the others would be wasted time. */
+const REPLY_HEADERS = ['content-length', 'content-type', RESULT_HEADER, TTL_HEADER];
+const LOWER_CASE_BIT = 0x20;
 
 /** A request to a peer. */
 export interface Request {
@@ -27,18 +35,21 @@ export interface Request {
 /** A whole reply, of any status. */
 export interface Reply {
   readonly status: number;
-  /** By lower-case name. */
-  readonly headers: Readonly<Record<string, string | string[] | undefined>>;
+  /** Those of {@link REPLY_HEADERS} that it has. */
+  readonly headers: Readonly<Record<string, string | undefined>>;
   readonly body: Buffer;
 }
 
-/** A request that has not ended. It has neither a connection nor a timer while it waits in line. */
+/** A request that has not ended. It has no connection while it waits in line. */
 interface Call {
   readonly request: Dispatcher.DispatchOptions;
+  readonly options: CallOptions;
+  readonly resolve: (reply: Reply) => void;
+  readonly reject: (error: unknown) => void;
   connection: Connection | undefined;
-  timer: NodeJS.Timeout | undefined;
-  succeed(reply: Reply): void;
-  fail(error: unknown): void;
+  deadline: number;
+  /** Ends the listening to its signal, once that has begun. */
+  stopListening: (() => void) | undefined;
 }
 
 /** Why a peer counts as down, and when a read may try it again. */
@@ -58,7 +69,7 @@ export class PeerClient {
   readonly #url: URL;
   readonly #settings: PoolSettings;
   readonly #pathPrefix: string;
-  readonly #commonHeaders: Readonly<Record<string, string>>;
+  readonly #commonHeaders: Request['headers'];
   /** The calls that have a connection. There are at most `maxSockets`. */
   readonly #running = new Set<Call>();
   readonly #waiting = new Set<Call>();
@@ -69,13 +80,14 @@ export class PeerClient {
   readonly #closing = new AbortController();
   #outage: Outage | undefined;
   #retired = false;
+  #hasTimer = false;
 
   constructor(name: string, settings: PoolSettings) {
     this.#name = name;
     this.#url = new URL(name);
     this.#settings = settings;
     this.#pathPrefix = this.#url.pathname.replace(/\/$/, '') + settings.basePath;
-    this.#commonHeaders = settings.secret === undefined ? {} : { authorization: `Bearer ${settings.secret}` };
+    this.#commonHeaders = settings.secret === undefined ? undefined : { authorization: `Bearer ${settings.secret}` };
     setMaxListeners(0, this.#closing.signal);
   }
 
@@ -94,41 +106,27 @@ export class PeerClient {
   }
 
   /** Rejects with `ERR_PEER` if no whole reply comes in time, and with the signal's reason on an abort. */
-  send({ method, path, headers, body }: Request, options: CallOptions): Promise<Reply> {
+  send({ method, path, headers: own, body }: Request, options: CallOptions): Promise<Reply> {
     return new Promise((resolve, reject) => {
       if (this.#closing.signal.aborted) throw poolClosedError();
-      const isFetch = options instanceof FetchOptions;
-      if (!isFetch) options.signal?.throwIfAborted();
-
-      let unsubscribe: (() => void) | undefined;
-      const listen = (): void => {
-        const { signal } = options;
-        if (signal?.aborted) call.fail(signal.reason);
-        else unsubscribe = signal && onAbort(signal, () => call.fail(signal.reason));
-      };
-      const delay = isFetch ? setTimeout(listen, SIGNAL_DELAY_MS) : undefined;
-      if (!isFetch) listen();
-      const end = (reusable: boolean): void => {
-        clearTimeout(delay);
-        unsubscribe?.();
-        this.#release(call, reusable);
-      };
+      const headers = own === undefined ? this.#commonHeaders : { ...this.#commonHeaders, ...own };
+      const request = { method, path: this.#pathPrefix + path, headers, body };
       const call: Call = {
-        request: { method, path: this.#pathPrefix + path, headers: { ...this.#commonHeaders, ...headers }, body },
+        request,
+        options,
+        resolve,
+        reject,
         connection: undefined,
-        timer: undefined,
-        succeed: (reply) => {
-          this.#outage = undefined;
-          end(true);
-          resolve(reply);
-        },
-        fail: (error) => {
-          end(false);
-          reject(error);
-        },
+        deadline: 0,
+        stopListening: undefined,
       };
-      if (this.#running.size < this.#settings.maxSockets) this.#start(call);
-      else this.#waiting.add(call);
+      const mustWait = this.#running.size >= this.#settings.maxSockets;
+      if (mustWait || !(options instanceof FetchOptions)) {
+        options.signal?.throwIfAborted();
+        this.#listen(call);
+      }
+      if (mustWait) this.#waiting.add(call);
+      else this.#start(call);
     });
   }
 
@@ -147,42 +145,71 @@ export class PeerClient {
   close(): void {
     this.retire();
     // The waiting calls go first, or each failure would start one of them.
-    for (const call of [...this.#waiting, ...this.#running]) call.fail(poolClosedError());
+    for (const call of [...this.#waiting, ...this.#running]) this.#fail(call, poolClosedError());
     this.#closing.abort();
   }
 
+  #listen(call: Call): void {
+    const { signal } = call.options;
+    if (signal?.aborted) this.#fail(call, signal.reason);
+    else if (signal) call.stopListening ??= onAbort(signal, () => this.#fail(call, signal.reason));
+  }
+
   #start(call: Call): void {
-    const { timeout } = this.#settings;
     this.#running.add(call);
     // The time runs from here, since the wait in line is not the peer's fault.
-    call.timer = setTimeout(() => this.#markDown(call, `did not answer within ${timeout} ms (timeout)`), timeout);
+    call.deadline = performance.now() + this.#settings.timeout;
+    this.#setTimer();
     this.#dispatch(call, this.#idle.pop());
+  }
+
+  #setTimer(): void {
+    if (this.#hasTimer) return;
+    const { timeout } = this.#settings;
+    this.#hasTimer = true;
+    after(Math.min(CHECK_MS, timeout), () => {
+      const now = performance.now();
+      for (const call of this.#running) {
+        if (now >= call.deadline) this.#markDown(call, `did not answer within ${timeout} ms (timeout)`);
+        else this.#listen(call);
+      }
+      this.#hasTimer = false;
+      if (this.busy) this.#setTimer();
+    });
   }
 
   #dispatch(call: Call, reused: Connection | undefined): void {
     const { maxBodyBytes } = this.#settings;
     const connection = reused ?? this.#connect();
     const chunks: Buffer[] = [];
-    let head: Omit<Reply, 'body'> | undefined;
-    const refuseSize = (): void => call.fail(this.failure(`sent more than ${maxBodyBytes} bytes (maxBodyBytes)`));
+    const headers: Record<string, string> = {};
+    let status = 0;
+    const refuseSize = (): void =>
+      this.#fail(call, this.failure(`sent more than ${maxBodyBytes} bytes (maxBodyBytes)`));
     call.connection = connection;
+    // This is the older of undici's two forms of handler. The newer one is a wrapper that decodes every header.
     connection.dispatch(call.request, {
-      // undici tells this form of handler from its older one by this method.
-      onRequestStart() {},
-      onResponseStart(_, status, headers) {
-        head = { status, headers };
+      onConnect() {},
+      onHeaders(statusCode, namesAndValues) {
+        status = statusCode;
+        for (let i = 0; i < namesAndValues.length; i += 2) {
+          const name = REPLY_HEADERS.find((each) => isHeaderName(namesAndValues[i]!, each));
+          if (name !== undefined) headers[name] = namesAndValues[i + 1]!.toString('latin1');
+        }
         if (Number(headers['content-length']) > maxBodyBytes) refuseSize();
+        return true;
       },
-      onResponseData: (_, chunk) => void chunks.push(chunk),
-      onResponseEnd() {
-        const { status, headers } = head!;
-        call.succeed({ status, headers, body: chunks.length === 1 ? chunks[0]! : Buffer.concat(chunks) });
+      onData: (chunk) => chunks.push(chunk) > 0,
+      onComplete: () => {
+        this.#outage = undefined;
+        this.#release(call, true);
+        call.resolve({ status, headers, body: chunks.length === 1 ? chunks[0]! : Buffer.concat(chunks) });
       },
-      onResponseError: (_, error: NodeJS.ErrnoException) => {
+      onError: (error: NodeJS.ErrnoException) => {
         // A call that was given up destroys its connection, and that says nothing about the peer.
         if (!this.#running.has(call)) return;
         if (error.code === 'UND_ERR_RES_EXCEEDED_MAX_SIZE') return refuseSize();
-        if (reused === undefined || head !== undefined) {
+        if (reused === undefined || status !== 0) {
           return this.#markDown(call, `is unreachable (${error.message})`, error);
         }
         // A healthy peer may close a kept-alive connection just as it is reused, so a new one gets a try.
@@ -214,13 +241,18 @@ export class PeerClient {
   #markDown(call: Call, what: string, cause?: Error): void {
     const error = this.failure(what, cause);
     this.#outage = { error, retryAt: performance.now() + this.#settings.retryAfter };
-    for (const failed of [...this.#waiting, call]) failed.fail(error);
+    for (const failed of [...this.#waiting, call]) this.#fail(failed, error);
+  }
+
+  #fail(call: Call, error: unknown): void {
+    this.#release(call, false);
+    call.reject(error);
   }
 
   /** Passes the place of a call that has ended, and its connection if that is reusable, to the first that waits. */
   #release(call: Call, reusable: boolean): void {
+    call.stopListening?.();
     if (this.#waiting.delete(call) || !this.#running.delete(call)) return;
-    clearTimeout(call.timer);
     if (reusable && !this.#retired) this.#idle.push(call.connection!);
     else void call.connection!.destroy();
     if (this.#waiting.size === 0) return;
@@ -228,6 +260,11 @@ export class PeerClient {
     this.#waiting.delete(next);
     this.#start(next);
   }
+}
+
+/** Whether the bytes spell `name`, which is in lower case, in any case. */
+function isHeaderName(bytes: Buffer, name: string): boolean {
+  return bytes.length === name.length && bytes.every((byte, i) => (byte | LOWER_CASE_BIT) === name.charCodeAt(i));
 }
 
 /** The error of a pool that is used after `close`. */
