@@ -7,6 +7,7 @@ import {
   Loaded,
   type PrefixedReader,
   RunningFetches,
+  SLICE_MS,
   withoutWaiting,
 } from '../internal.js';
 import type { RemoteValue } from './entries.js';
@@ -20,8 +21,6 @@ export interface LoadResult {
   readonly asOf: number;
 }
 
-/** Queued drops let the event loop run after this long. */
-const SLICE_MS = 2;
 /** How soon a drop is tried again when its lock was held. */
 const RETRY_MS = 2;
 /** When this many drops are queued, one drop of all copies takes their place. */

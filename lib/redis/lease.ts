@@ -9,7 +9,7 @@ const RENEWALS_IN_LEASE = 3;
 /** Has Redis tell this connection of the next change to the key that the next command reads. */
 const WATCH_NEXT = ['CLIENT', 'CACHING', 'YES'];
 
-/** What a load leaves in Redis. Without a value, `ttl` is how long the absence is remembered, and 0 for not at all. */
+/** What a load has found. Redis keeps the value, or a negative entry, for `ttl`. If that is 0, the old value just goes. */
 export interface Outcome {
   readonly value: Buffer | undefined;
   readonly ttl: number;
@@ -108,7 +108,7 @@ export class Lease {
   async store({ value, ttl, tags: storedTags }: Outcome): Promise<void> {
     const { entries, tags, settings } = this.#backend;
     await this.#stopRenewing();
-    const isKept = value !== undefined || ttl > 0;
+    const isKept = ttl > 0;
     if (this.#ending || (!isKept && this.oldValue === undefined)) return;
     const listedTags = this.#label.tags;
     const label = { token: this.#label.token, tags: isKept ? storedTags : [], isAbsence: !value && isKept };
@@ -120,7 +120,7 @@ export class Lease {
     if ((added.length > 0 && !(await areUntouched)) || this.#ending) return;
     const sentAt = monotonicNow();
     this.#isWriting = true;
-    const change = await entries.writeLeased(this.key, value, ttl, label, this.oldValue);
+    const change = await entries.writeLeased(this.key, isKept ? value : undefined, ttl, label, this.oldValue);
     if (!change.done) return;
     this.#stored = true;
     this.heldAt = sentAt;

@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { monotonicNow } from '../internal.js';
+import { closedError, monotonicNow } from '../internal.js';
 import type { Backend } from './backend.js';
 import { Connection, type Endpoint } from './connection.js';
 import { ConnectionError, hasCode, ignore, tierClosedError } from './errors.js';
@@ -145,9 +145,10 @@ export class Listener {
   }
 
   #invalidate(name: Buffer | null): void {
-    const { copies, names } = this.#backend;
+    const { access, copies, names } = this.#backend;
     const key = name && names.keyOf(name);
-    if (key === null) copies.dropAllSoon();
+    if (access.isClosed) this.#end(closedError());
+    else if (key === null) copies.dropAllSoon();
     else if (key !== undefined) copies.dropSoon(key);
   }
 

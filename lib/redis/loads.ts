@@ -1,6 +1,15 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { Loader, LoadOptions } from '../index.js';
-import { callLoader, monotonicNow, optionsForLoader, throttledWarning, traceLoad } from '../internal.js';
+import type { LoadContext, Loader, LoadOptions } from '../index.js';
+import {
+  callLoader,
+  checkObject,
+  monotonicNow,
+  optionsForLoader,
+  throttledWarning,
+  toBuffer,
+  traceLoad,
+  wrongType,
+} from '../internal.js';
 import type { Backend } from './backend.js';
 import type { LoadResult } from './copies.js';
 import { hasCode, ignore, isUnwritable, tierClosedError } from './errors.js';
@@ -165,12 +174,14 @@ export class Loads {
   async #runLoader({ key, loader, options, controller }: Request, old: Buffer | undefined): Promise<Outcome> {
     const { signal } = controller;
     signal.throwIfAborted();
-    const context = { signal, stale: old && Buffer.from(old), options: optionsForLoader(options) };
+    const context: LoadContext = { signal, stale: old && Buffer.from(old), options: optionsForLoader(options) };
     const result = await traceLoad(key, context, () => callLoader(loader, key, context));
-    const { ttl, tags } = checkSetOptions(this.#backend.access, context.options, this.#backend.settings);
-    if (result === undefined) return { value: undefined, ttl: options.negativeTtl ?? 0, tags };
-    // A copy, since it is written to the socket later, and the loader may reuse its array.
-    return { value: Buffer.from(result), ttl, tags };
+    checkObject('options', context.options);
+    const { store = true, ...left } = context.options;
+    if (typeof store !== 'boolean') throw wrongType('store', 'a boolean', store);
+    const { ttl, tags } = checkSetOptions(this.#backend.access, left, this.#backend.settings);
+    const value = result === undefined ? undefined : toBuffer(result);
+    return { value, ttl: !store ? 0 : value ? ttl : (options.negativeTtl ?? 0), tags };
   }
 
   /** Has Redis's messages about the key and its lease go to `lease`, until the returned function is called. */

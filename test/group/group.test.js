@@ -78,6 +78,17 @@ describe('a group', () => {
     expect(() => makeGroup({ cache, name: 'f' })).toThrow(/larger hardMaxCacheSize/);
   });
 
+  it("copies what another transport's peer answers, which may be in a buffer that it reuses", async () => {
+    const scratch = Buffer.alloc(16);
+    const answer = async (_, key) => {
+      await new Promise(setImmediate);
+      return { status: 'found', value: scratch.subarray(0, scratch.write(key)), ttl: Infinity };
+    };
+    const { group } = makeGroup({ peers: farPeer(answer).peers });
+    const keys = ['far one', 'far two', 'far three'];
+    expect((await Promise.all(keys.map((key) => group.get(key)))).map(String)).toEqual(keys);
+  });
+
   it('is not known outside its cache and its pool', async () => {
     const [one, two] = [makeGroup(), makeGroup()];
     await one.group.set('key', 'one');

@@ -32,6 +32,33 @@ async function giveUpOn(load, read) {
 }
 
 describe.each(['owner', 'asker'])('through the %s', (through) => {
+  it('a value whose loader sets store to false is kept by no member, and the old one goes', async () => {
+    const { owner, asker, read } = await setUp(through);
+    // Every fetch is chosen for a hot copy.
+    const random = vi.spyOn(Math, 'random').mockReturnValue(0);
+    onTestFinished(() => random.mockRestore());
+    expect(await read()).toBe('old');
+    let loads = 0;
+    owner.load.mockImplementation((_, { options }) => {
+      options.store = false;
+      return `private ${++loads}`;
+    });
+    const answers = [await read({ forceRefresh: true }), await read(), await read()];
+    expect(answers).toEqual(['private 1', 'private 2', 'private 3']);
+    expect([...owner.cache.keys(), ...asker.cache.keys()]).toEqual([]);
+  });
+
+  it('a buffer that the loader reuses gives each key its own value', async () => {
+    const { owner, asker, reader } = await setUp(through);
+    const scratch = Buffer.alloc(16);
+    const fill = (key) => scratch.subarray(0, scratch.write(key));
+    for (const { load } of [owner, asker]) load.mockImplementation(fill);
+    const keys = Array.from({ length: 20 }, (_, i) => `key ${i}`);
+    const readAll = (prefix) => Promise.all(keys.map(async (key) => reader.text(prefix + key)));
+    await Promise.all(keys.map((key) => reader.group.set(`set ${key}`, fill(key))));
+    expect([await readAll(''), await readAll(''), await readAll('set ')]).toEqual([keys, keys, keys]);
+  });
+
   it('a hung load gets another beside it once a caller has given up', async () => {
     const { clock, owner, read } = await setUp(through);
     owner.load.mockImplementationOnce(never);

@@ -4,9 +4,9 @@ import { promisify } from 'node:util';
 import { describe, expect, it, onTestFinished, vi } from 'vitest';
 import { askMixedFleet, killOnePeer } from '../../build/bench/parts/group/fleet.js';
 import { GoMember } from '../../build/bench/parts/group/go-member.js';
+import { SECRET, startMember } from '../group/fixtures/members.js';
+import { AWKWARD_KEYS, listen, POLL } from '../group/fixtures/servers.js';
 import { needs } from '../support/needs.js';
-import { SECRET, startMember } from './fixtures/members.js';
-import { AWKWARD_KEYS, listen, POLL } from './fixtures/servers.js';
 
 const source = (key) => `value of ${key}`;
 const TEXT_KEYS = AWKWARD_KEYS.filter((key) => key.isWellFormed());

@@ -1,8 +1,8 @@
 import { describe, expect, onTestFinished, test } from 'vitest';
+import { startChurn } from '../redis/churn.js';
+import { Fleet, now, ownServer, text } from '../redis/fleet.js';
+import { Cluster, until } from '../redis/servers.js';
 import { needs } from '../support/needs.js';
-import { startChurn } from './churn.js';
-import { Fleet, now, text } from './fleet.js';
-import { Cluster, until } from './servers.js';
 
 const isMaster = async (node) => (await node.call('ROLE'))[0] === 'master';
 
@@ -53,4 +53,21 @@ describe.runIf(needs('redis-server'))('a cluster with replicas', () => {
     await until(() => tier.invalidateTags(['t']));
     expect(await tier.get('{a}')).toBeUndefined();
   }, 120_000);
+});
+
+describe.runIf(needs('redis-server'))('one server', () => {
+  test('no read is older than the bound through killed connections, SIGSTOP and a restart', async () => {
+    const server = await ownServer({ appendonly: 'yes', appendfsync: 'no' });
+    const churn = await startChurn(server);
+    await server.killConnections();
+    await churn.recovered();
+    server.freeze();
+    await churn.outlastBound();
+    server.thaw();
+    await churn.recovered();
+    await server.kill();
+    await server.boot();
+    await churn.recovered();
+    await churn.verify();
+  });
 });

@@ -6,10 +6,10 @@ import { connect } from 'node:net';
 import { join } from 'node:path';
 import { createServer } from 'node:tls';
 import { describe, expect, onTestFinished, test } from 'vitest';
+import { Fleet, now, ownServer, text } from '../redis/fleet.js';
+import { startProxy } from '../redis/proxy.js';
+import { Cluster, HOST, until } from '../redis/servers.js';
 import { needs } from '../support/needs.js';
-import { Fleet, now, ownServer, text } from './fleet.js';
-import { startProxy } from './proxy.js';
-import { Cluster, HOST, until } from './servers.js';
 
 const BOUND = 300;
 const UNAVAILABLE = 'ERR_REDIS_UNAVAILABLE';

@@ -4,9 +4,9 @@ import { randomUUID } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { BigCache } from 'bigcache';
 import { beforeAll, describe, expect, onTestFinished, test } from 'vitest';
+import { Fleet, now } from '../redis/fleet.js';
+import { Server, until } from '../redis/servers.js';
 import { needs } from '../support/needs.js';
-import { Fleet, now } from './fleet.js';
-import { Server, until } from './servers.js';
 
 const BOUND = 400;
 /** Runs a program whose monotonic clock is an hour ahead, as it may be in a container. */

@@ -1,4 +1,4 @@
-// Runs test/redis on the other servers that the tier supports, and with the lowest node-redis that it allows.
+// Runs the tier's tests on the other servers that the tier supports, and with the lowest node-redis that it allows.
 // REDIS_SERVERS names a folder with a conda environment for each server; .ci/run shows how to make them.
 import { execFile } from 'node:child_process';
 import { cpSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
@@ -14,7 +14,7 @@ const VITEST = resolve('node_modules/vitest/vitest.mjs');
 const TIMEOUT = 900_000;
 
 async function expectTestsToPass(options) {
-  const args = [VITEST, 'run', '--project', 'quick', 'test/redis'];
+  const args = [VITEST, 'run', 'test/redis/', 'test/heavy/redis-'];
   const { code = 0, stdout, stderr } = await run(process.execPath, args, options).catch((error) => error);
   expect(code, stdout + stderr).toBe(0);
   expect(stdout).not.toContain('skipped');
@@ -40,7 +40,7 @@ test.runIf(needs('redis-server'))('the tier works with the lowest node-redis', {
   const cwd = resolve(mkdtempSync('build/lowest-redis-'));
   onTestFinished(() => rmSync(cwd, { recursive: true }));
   await run('npm', ['install', '--prefix', cwd, '--no-audit', '--no-fund', `redis@${lowest}`]);
-  const paths = 'package.json tsconfig.json vitest.config.js dist lib examples test/redis test/support';
+  const paths = 'package.json tsconfig.json vitest.config.js dist lib examples test/heavy test/redis test/support';
   for (const path of paths.split(' ')) cpSync(path, join(cwd, path), { recursive: true });
   const { stdout } = await run(process.execPath, ['-p', "require('redis/package.json').version"], { cwd });
   expect(stdout.trim()).toBe(lowest);

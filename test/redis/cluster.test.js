@@ -1,6 +1,6 @@
 import { beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { needs } from '../support/needs.js';
-import { describeLoading, describeTags, describeValues } from './contract.js';
+import { describeTags, describeValues } from './contract.js';
 import { Fleet, heldLoader, text } from './fleet.js';
 import { startProxy } from './proxy.js';
 import { Cluster, HOST, until } from './servers.js';
@@ -13,7 +13,6 @@ describe.runIf(needs('redis-server'))('on a cluster', () => {
   });
 
   describeValues(() => cluster);
-  describeLoading(() => cluster);
   describeTags(() => cluster);
 
   test('a RESP2 client’s address map is followed', async () => {

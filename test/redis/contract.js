@@ -183,20 +183,6 @@ export function describeLoading(redis) {
       expect(await (await fleet.client()).pTTL(`${fleet.prefix}k`)).toBeGreaterThan(60_000);
     });
 
-    test('the lease outlasts its length while its holder lives, and ends when it dies', async () => {
-      const fleet = new Fleet(redis());
-      const [holder, tier, other] = [await fleet.process({ lease: 2000 }), await fleet.tier(), await fleet.client()];
-      await holder.call('loadForever', 'k');
-      const held = heldLoader();
-      const waiting = text(tier.getOrLoad('k', held.loader));
-      await other.set(`${fleet.prefix}timer`, '', { PX: 2300 });
-      await until(async () => (await other.exists(`${fleet.prefix}timer`)) === 0);
-      expect(held.calls).toBe(0);
-      await holder.kill();
-      held.finish('taken over');
-      expect(await waiting).toBe('taken over');
-    });
-
     const changes = [
       ['set', (tier) => tier.set('k', 'written'), 'written'],
       ['delete', (tier) => tier.delete('k'), 'second'],
@@ -323,6 +309,37 @@ export function describeLoading(redis) {
       expect(await text(b.getOrLoad('k', () => 'second'))).toBe(after);
       await a.getOrLoad('brief', () => undefined, { negativeTtl: 20 });
       await until(async () => (await fleet.names()).join() === 'k');
+    });
+
+    test('a loader that sets store to false answers its callers, and leaves neither its value nor the old one', async () => {
+      const fleet = new Fleet(redis());
+      const tier = await fleet.tier();
+      const unstored =
+        (value, store = false) =>
+        (_, { options }) =>
+          Object.assign(options, { store }) && value;
+      const load = (loader, options) =>
+        text(tier.getOrLoad('k', loader, { tags: ['t'], negativeTtl: 60_000, ...options }));
+      expect(await Promise.all([load(unstored('private')), load(unstored('unused'))])).toEqual(['private', 'private']);
+      expect([await load(unstored(undefined)), await fleet.names()]).toEqual([undefined, []]);
+      await expect(load(unstored('v', 'no'))).rejects.toThrow(/store must be/);
+      expect(await load(unstored('old', true))).toBe('old');
+      await fleet.warm(tier, 'k');
+      expect(await load(unstored('private'), { forceRefresh: true })).toBe('private');
+      expect([await tier.get('k'), await fleet.names()]).toEqual([undefined, []]);
+    });
+
+    test('a buffer that loaders and writers share gives each key its own value', async () => {
+      const tier = await new Fleet(redis()).tier();
+      const scratch = Buffer.alloc(8);
+      const fill = (key) => scratch.subarray(0, scratch.write(key));
+      const [loaded, written] = [
+        ['one', 'two', 'three', 'four'],
+        ['five', 'six'],
+      ];
+      await Promise.all(written.map((key) => tier.set(key, fill(key))));
+      expect(await Promise.all(loaded.map((key) => text(tier.getOrLoad(key, fill))))).toEqual(loaded);
+      expect((await tier.getMany([...loaded, ...written])).map(String)).toEqual([...loaded, ...written]);
     });
 
     test('the loader’s options are used, but a tag that it adds must not have been invalidated', async () => {

@@ -1,6 +1,5 @@
 import { describe, expect, test } from 'vitest';
 import { needs } from '../support/needs.js';
-import { startChurn } from './churn.js';
 import { Fleet, heldLoader, now, ownServer, text } from './fleet.js';
 import { startProxy } from './proxy.js';
 import { until } from './servers.js';
@@ -146,20 +145,5 @@ describe.runIf(needs('redis-server'))('failures', () => {
     expect([await text(tier.get('k')), await text(tier.getOrLoad('absent', () => 'v'))]).toEqual(['old', 'v']);
     await tier.invalidateTags(['t']);
     expect(await fleet.names()).toEqual([]);
-  });
-
-  test('no read is older than the bound through killed connections, SIGSTOP and a restart', async () => {
-    const server = await ownServer({ appendonly: 'yes', appendfsync: 'no' });
-    const churn = await startChurn(server);
-    await server.killConnections();
-    await churn.recovered();
-    server.freeze();
-    await churn.outlastBound();
-    server.thaw();
-    await churn.recovered();
-    await server.kill();
-    await server.boot();
-    await churn.recovered();
-    await churn.verify();
   });
 });
