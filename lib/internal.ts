@@ -5,10 +5,11 @@ import { BigCache, engineOf, loadsOf } from './core/bigcache.js';
 import { Account } from './core/cache/account.js';
 import type { Counters } from './core/cache/blocks.js';
 import type { Engine } from './core/cache/engine.js';
+import { STORED } from './core/cache/operation.js';
 import { type WriteOptions, warnOfUnknownOptions } from './core/cache/options.js';
-import { STORED } from './core/cache/put.js';
+import { putAlways } from './core/cache/put.js';
 import { PrefixedReader, peek } from './core/cache/reader.js';
-import * as writer from './core/cache/writer.js';
+import { write } from './core/cache/writer.js';
 import { closedError } from './core/errors.js';
 import { type Call, checkLoadOptions, type LoadOptions } from './core/load/request.js';
 import type { Log } from './core/log.js';
@@ -99,7 +100,7 @@ export class CacheAccess {
 
   /** As `set`, with options that the public ones cannot state. The caller has checked them. */
   write(key: string, value: Value, options: WriteOptions): boolean {
-    return writer.write(this.#engine, key, value, options, writer.putAlways) === STORED;
+    return write(this.#engine, key, value, options, putAlways) === STORED;
   }
 
   /** As `getOrLoad` after a miss: starts a load, or joins the one under way in any thread or process. */

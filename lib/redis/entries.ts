@@ -64,7 +64,7 @@ export class Entries {
   /** Whether a load has found that there is no such thing, and Redis still remembers that. */
   async isAbsent(key: string): Promise<boolean> {
     const { label } = this.#names.entry(key);
-    return decodeLabel(await this.#router.ask(label, ['GET', label]))?.isAbsence === true;
+    return decodeLabel(await this.#router.ask(label, ['GET', label]))?.isNegative === true;
   }
 
   /** Stores a value, and ends any load of it. */

@@ -38,7 +38,7 @@ export function isReply(error: unknown, ...kinds: string[]): error is ReplyError
   return error instanceof ReplyError && kinds.includes(error.words[0]!);
 }
 
-/** Whether `error` has this code. Unlike a class, a code survives the way from another thread. */
+/** Whether `error` has this code. Unlike a class, a code is kept when an error comes from another thread. */
 export function hasCode(error: unknown, code: ErrorCode): boolean {
   return (error as { code?: unknown } | undefined)?.code === code;
 }

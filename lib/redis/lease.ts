@@ -25,15 +25,15 @@ export async function markOverdue({ names, router }: Backend, key: string, waite
 
 /**
  * One attempt's right to load a key and store the result: a key in Redis that holds a token, and expires unless it is
- * renewed. Writes and invalidations delete it, which is how they win over the load.
+ * renewed. Writes and invalidations delete it, so a load that they overtake cannot store its result.
  *
- * An attempt beside an overdue load takes over the token, and both renew it. So whichever ends first can store, and a
- * loader that is only slow loses nothing.
+ * When a load is overdue, a second attempt starts beside it. That one uses the same token, and both renew it.
+ * So whichever ends first can store, and a loader that is only slow loses nothing.
  */
 export class Lease {
   readonly key: string;
   readonly names: EntryNames;
-  /** The last time at which nothing is known to have won over the load. */
+  /** The last time at which the lease was known to hold, so that no write had overtaken the load. */
   heldAt = 0;
   /** The value that Redis had as the load began. */
   oldValue: Buffer | undefined;
@@ -104,14 +104,14 @@ export class Lease {
     this.#onLost(this.#ending);
   }
 
-  /** Stores the outcome, unless something has won over it. */
+  /** Stores the outcome, unless a write or an invalidation has overtaken it. */
   async store({ value, ttl, tags: storedTags }: Outcome): Promise<void> {
     const { entries, tags, settings } = this.#backend;
     await this.#stopRenewing();
     const isKept = ttl > 0;
     if (this.#ending || (!isKept && this.oldValue === undefined)) return;
     const listedTags = this.#label.tags;
-    const label = { token: this.#label.token, tags: isKept ? storedTags : [], isAbsence: !value && isKept };
+    const label = { token: this.#label.token, tags: isKept ? storedTags : [], isNegative: !value && isKept };
     const added = label.tags.filter((tag) => !listedTags.includes(tag));
     this.#label = { token: label.token, tags: [...listedTags, ...added] };
     // An invalidation that comes after the listing finds the load, and the check finds one that came before.

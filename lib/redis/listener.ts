@@ -5,6 +5,7 @@ import { Connection, type Endpoint } from './connection.js';
 import { ConnectionError, hasCode, ignore, tierClosedError } from './errors.js';
 import { parseSlots } from './slots.js';
 
+/** How many heartbeats are sent in each `maxStaleness`. */
 const BEATS_IN_BOUND = 4;
 /** A listener stops after this many heartbeats in a row at which it was not needed. */
 const SPARE_BEATS = 40;
@@ -22,7 +23,10 @@ export class Listener {
   #connections: Connection[] = [];
   /** Aborted, with the reason, when the present set of connections is given up. */
   #session = new AbortController();
-  /** Set while a session confirms. If it breaks, it may have confirmed for a master that had been replaced. */
+  /**
+   * Set once a session has confirmed a heartbeat. If that session breaks, its server may have lost the master's role
+   * unnoticed, so the next session must drop all copies.
+   */
   #mustDropAll = false;
   #running = false;
 

@@ -66,8 +66,8 @@ export class Names {
 }
 
 const TOKEN_BYTES = 12;
-/** Ends the label of an absence. JSON allows white space there, so a release that knows no absences can read it. */
-export const ABSENCE_MARK = '\n';
+/** Ends the label of a negative entry. JSON allows white space there, so a release without them can still read it. */
+export const NEGATIVE_MARK = '\n';
 
 /** The characters of a token. */
 export const TOKEN_LENGTH = (TOKEN_BYTES / 3) * 4;
@@ -76,8 +76,8 @@ export const TOKEN_LENGTH = (TOKEN_BYTES / 3) * 4;
 export interface Label {
   readonly token: string;
   readonly tags: readonly string[];
-  /** True if it stands for a remembered "no such thing", and has no value beside it. */
-  readonly isAbsence?: boolean;
+  /** True for a negative entry: it remembers "no such thing", and has no value beside it. */
+  readonly isNegative?: boolean;
 }
 
 /** A label with a token that no other write or load in the fleet has. */
@@ -87,8 +87,8 @@ export function newLabel(tags: readonly string[]): Label {
 
 /** The label as it is stored; "" if there is nothing to store. */
 export function encodeLabel(label: Label | undefined): string {
-  if (label === undefined || (label.tags.length === 0 && !label.isAbsence)) return '';
-  return label.token + JSON.stringify(label.tags) + (label.isAbsence ? ABSENCE_MARK : '');
+  if (label === undefined || (label.tags.length === 0 && !label.isNegative)) return '';
+  return label.token + JSON.stringify(label.tags) + (label.isNegative ? NEGATIVE_MARK : '');
 }
 
 /** The label in a reply, if there is one. */
@@ -98,6 +98,6 @@ export function decodeLabel(reply: unknown): Label | undefined {
   return {
     token: text.slice(0, TOKEN_LENGTH),
     tags: JSON.parse(text.slice(TOKEN_LENGTH)),
-    isAbsence: text.endsWith(ABSENCE_MARK),
+    isNegative: text.endsWith(NEGATIVE_MARK),
   };
 }

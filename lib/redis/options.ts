@@ -22,7 +22,7 @@ export interface RedisTierOptions {
   client?: RedisClientLike | undefined;
   /** In place of `client`: `redis[s]://[[user]:password@]host[:port][/database]`, of a server or a cluster's node. */
   url?: string | undefined;
-  /** What comes before each key in Redis. Every process hears of every write under it. Default: nothing. */
+  /** What comes before each key in Redis. Redis reports every write under it to every process. Default: nothing. */
   prefix?: string | undefined;
   /** The lifetime in Redis of a write or load that names none. 0 or Infinity, the default: it never expires. */
   ttl?: number | undefined;

@@ -16,7 +16,7 @@ const ROLE_CHECKS_IN_BOUND = 4;
 /** The replies to some commands. */
 export interface Answer {
   readonly replies: unknown[];
-  /** False for a replica, or a node that is still importing the slot. No listener hears of changes there. */
+  /** False for a replica, or a node that is still importing the slot. No listener is told of changes there. */
   readonly fromMaster: boolean;
   readonly connection: Connection;
 }
@@ -69,7 +69,7 @@ export class Router {
     await this.masters();
   }
 
-  /** Sends commands about the slot of `name` in one pipeline. They may be run twice, so they must bear that. */
+  /** Sends commands about the slot of `name` in one pipeline. They must be safe to run twice. */
   async send(name: Buffer, ...commands: Command[]): Promise<Answer> {
     const slot = this.followsCluster ? slotOf(name) : 0;
     let importer: string | undefined;
@@ -87,7 +87,7 @@ export class Router {
           const target = completeAddress(error.words[2]!, address);
           if (error.words[0] === 'ASK') importer = target;
           else this.#owners[slot] = target;
-          // Two nodes may point at each other until the news of a move has reached both.
+          // Two nodes may point at each other until both know of a move.
           if (redirects > 1) await sleep(redirects);
           continue;
         }

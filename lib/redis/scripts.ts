@@ -1,8 +1,8 @@
-// The Lua that runs in Redis. Each script bears being run twice, since a lost connection hides whether it ran.
+// The Lua that runs in Redis. Each script is safe to run twice, since a lost connection hides whether it ran.
 import { createHash } from 'node:crypto';
 import type { Command } from './connection.js';
 import { isReply } from './errors.js';
-import { ABSENCE_MARK } from './names.js';
+import { NEGATIVE_MARK } from './names.js';
 import type { Router } from './router.js';
 
 /** A script, sent by its digest once the server knows it. */
@@ -88,12 +88,12 @@ if not old then return {0, false} end
 redis.call('DEL', value, label)
 return {1, old}`);
 
-/** Argument: a token. Gives whether a load, a value or an absence has it. Removes its label if the value has gone. */
+/** Argument: a token. Gives whether a load, a value or a negative entry has it. Removes a label whose value is gone. */
 export const IS_LIVE = new Script(`${ENTRY}${LABELLED}
 if redis.call('GET', lease) == ARGV[1] then return 1 end
 local text = labelled(ARGV[1])
 if not text then return 0 end
-if string.byte(text, -1) == ${ABSENCE_MARK.charCodeAt(0)} or redis.call('EXISTS', value) == 1 then return 1 end
+if string.byte(text, -1) == ${NEGATIVE_MARK.charCodeAt(0)} or redis.call('EXISTS', value) == 1 then return 1 end
 redis.call('DEL', label)
 return 0`);
 

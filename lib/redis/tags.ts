@@ -62,8 +62,8 @@ export class Tags {
   }
 
   /**
-   * Has invalidations logged from now on, for the tags that a loader may add and that do not list its load yet. Gives
-   * whether that worked.
+   * A loader may add tags, whose sets do not list its load yet. So from now on, Redis logs which tags are invalidated.
+   * Gives whether that worked.
    */
   beginLoad(id: string): Promise<boolean> {
     return BEGIN_LOAD.run(this.#router, [this.#names.log], id).then(

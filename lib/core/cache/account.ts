@@ -56,10 +56,9 @@ export class Account {
       const { shards } = engine.store;
       const shard = shards[this.#shard % shards.length]!;
       // The caller has asked nothing of this shard, so it must not be held up by it.
-      const met = withoutWaiting(() => shard.write(now, () => this.#evictSome(shard, bytes)));
+      const met = engine.run(() => withoutWaiting(() => shard.write(now, () => this.#evictSome(shard, bytes))));
       if (met === BUSY) this.#shard++;
       idle = met === true ? 0 : idle + 1;
-      engine.finish();
     }
     return true;
   }
