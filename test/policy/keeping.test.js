@@ -11,19 +11,18 @@ const tinylfu = (config) => open({ policy: 'tinylfu', ...config });
 const hundredBytes = () => Buffer.alloc(100);
 
 describe.each([
-  ['one shard', { maxCost: 1000 }, 500, 0.9],
-  // Shards that share a budget drift in size. These two keep about 0.93, with a standard deviation of 0.012.
-  ['many shards', { maxCost: 4000, shards: 8 }, 2000, 0.85],
-  ['a byte cap', { hardMaxCacheSize: 0.5 }, 1200, 0.85],
-  ['ten counters an entry', { maxCost: 1000, numCounters: 10_000 }, 500, 0.9],
-  ['a thousand counters an entry', { maxCost: 1000, numCounters: 1_000_000 }, 500, 0.9],
-])('with %s', (_, config, size, survivors) => {
+  ['one shard', { maxCost: 1000 }, 500],
+  ['many shards', { maxCost: 4000, shards: 8 }, 2000],
+  ['a byte cap', { hardMaxCacheSize: 0.5 }, 1200],
+  ['ten counters an entry', { maxCost: 1000, numCounters: 10_000 }, 500],
+  ['a thousand counters an entry', { maxCost: 1000, numCounters: 1_000_000 }, 500],
+])('with %s', (_, config, size) => {
   test('a hot set survives a scan, and later a new hot set gets in', () => {
     const cache = tinylfu(config);
     const [hot, next] = [keys('hot', size), keys('next', size)];
     request(cache, hot, { rounds: 10, value: hundredBytes });
     request(cache, keys('scan', 20 * size), { value: hundredBytes });
-    expect(held(cache, hot)).toBeGreaterThan(survivors);
+    expect(held(cache, hot)).toBeGreaterThan(0.9);
     request(cache, next, { rounds: 8, value: hundredBytes });
     expect(held(cache, next)).toBeGreaterThan(0.9);
   });
@@ -69,12 +68,16 @@ test('reads count for entries that came in without the policy, as those of a sna
   expect(held(cache, keys('cold', 500))).toBeLessThan(0.5);
 });
 
-test('where nothing is read, the latest writes stay', () => {
-  const cache = tinylfu({ maxCost: 1000 });
-  const all = keys('key', 5000);
-  for (const key of all) cache.set(key, 'v');
-  expect(held(cache, all.slice(-900))).toBe(1);
-});
+test.each([{ maxCost: 1000 }, { hardMaxCacheSize: 0.25, shards: 1 }])(
+  'where nothing is read, the latest writes stay, with %j',
+  (config) => {
+    const cache = tinylfu(config);
+    const all = keys('key', 25_000);
+    for (const key of all) cache.set(key, 'v');
+    expect(held(cache, all.slice(-0.9 * cache.len()))).toBe(1);
+    expect(held(cache, all.slice(0, -2 * cache.len()))).toBe(0);
+  },
+);
 
 test('entries that are written first and read a while later win room from a stale hot set', () => {
   const cache = tinylfu({ maxCost: 1000 });

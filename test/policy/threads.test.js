@@ -78,8 +78,8 @@ test('readers that feed the sketch while it grows damage no entry', async () => 
 
 /** Fills the cache, and on the `nth` call of a part's method stops for good with the shard's lock held. */
 function stallIn({ cache, flags, raise, storeOf }, [name, method], nth) {
-  const [{ shard, policy }] = storeOf(cache).allocators;
-  const part = { sketch: shard.sketch, policy, balance: policy.balance }[name];
+  const [shard] = storeOf(cache).shards;
+  const part = { sketch: shard.sketch, shard }[name];
   const original = part[method];
   let calls = 0;
   part[method] = function (...args) {
@@ -98,9 +98,8 @@ function stallIn({ cache, flags, raise, storeOf }, [name, method], nth) {
 test.each([
   ['before the sketch is first laid out', ['sketch', 'resize'], 1],
   ['while the sketch is spread out', ['sketch', 'clear'], 2],
-  ['between a verdict and the move that follows', ['policy', 'evictAsGhost'], 500],
-  ['between two moves', ['policy', 'move'], 500],
-  ['as the window shifts', ['balance', 'shift'], 1],
+  ['between a verdict and the move that follows', ['shard', 'evict'], 500],
+  ['between two moves', ['shard', 'move'], 500],
 ])('after a worker is terminated %s, the policy still keeps what is used', async (_, point, nth) => {
   const cache = open({ policy: 'tinylfu', maxCost: 1000 });
   const thread = await startThread(cache);

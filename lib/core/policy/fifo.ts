@@ -5,10 +5,10 @@ import { moveCost, type Policy } from './policy.js';
 
 /** The entry that was written longest ago leaves. */
 export class Fifo implements Policy {
-  private readonly shard: Shard;
+  readonly #shard: Shard;
 
   constructor(shard: Shard) {
-    this.shard = shard;
+    this.#shard = shard;
   }
 
   expectRead(): number {
@@ -28,18 +28,18 @@ export class Fifo implements Policy {
   }
 
   admit(): Ring {
-    return this.shard.main;
+    return this.#shard.main;
   }
 
   reprieves(): boolean {
     return false;
   }
 
-  evict(allowance: number): number {
-    const { shard } = this;
+  evict(moveBudget: number): number {
+    const shard = this.#shard;
     const { main, arena } = shard;
     let entry = main.oldest();
-    let left = allowance;
+    let left = moveBudget;
     // An entry that was overwritten in place is not the oldest, although it lies there. It goes to the young end now.
     for (; left > 0 && (arena.words[entry + META]! & REWRITTEN) !== 0; entry = main.oldest()) {
       left -= moveCost(sizeOf(arena.words, entry));

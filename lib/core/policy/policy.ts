@@ -14,9 +14,9 @@ export const AGEING = POLICY_STATE + 2;
 export const BLOCKS = POLICY_STATE + 9;
 export const GHOST_BLOCKS = POLICY_STATE + 10;
 
-/** The words that a policy may move for one write. A write adds to them in proportion to its size. */
+/** The work budget of one write of this size: how many words a policy may move for it. */
 export const moveAllowance = (size: number): number => 256 * 1024 + 4 * size;
-/** What a move takes of that allowance. Even a small one takes the time of some hundred words. */
+/** What a move takes of that budget. Even a small one takes as long as copying a hundred words. */
 export const moveCost = (size: number): number => Math.max(size, 128);
 
 /** What a policy may ask about the room in its shard. */
@@ -35,21 +35,21 @@ export interface Pressure {
  * growing sketch, like a growing index, now and then visits the hash of every entry.
  */
 export interface Policy {
-  /** Hears that a read begins, without the lock. Returns the key's place in the sketch, or 0 to hear no more of it. */
+  /** Called before a read, without the lock. Returns the key's place in the sketch, or 0 to skip recordRead(). */
   expectRead(hash: number): number;
-  /** Hears how that read ended, without the lock. It may write to the sketch, and to nothing else. */
+  /** Called after that read, without the lock. It may write to the sketch, and to nothing else. */
   recordRead(place: number, hash: number, hit: boolean): void;
   /** The pages that the sketch should have. It gets them at once if they are free, and otherwise one by one. */
   sketchPages(): number;
-  /** Hears that the sketch has got more pages, which are zeroed. */
+  /** Called when the sketch has got more pages, which are zeroed. */
   sketchGrew(): void;
   /** The ring for a new key, or undefined to refuse it. */
   admit(hash: number, size: number, cost: number): Ring | undefined;
-  /** Whether a large entry has been used since this was last asked, so that other shards should evict first. */
+  /** Whether a large entry gets a second chance, since it was used after this was last asked. Other shards then evict. */
   reprieves(entry: number): boolean;
   /**
-   * Removes one entry or more. The shard has at least one. It starts no move once it has used up `allowance`, and
+   * Removes one entry or more. The shard has at least one. It starts no move once it has used up `moveBudget`, and
    * returns what is left of that.
    */
-  evict(allowance: number): number;
+  evict(moveBudget: number): number;
 }
