@@ -3,7 +3,6 @@
  * repeats would never let a test's `runAll` end. So a single fake timer is set here, for the next deadline.
  */
 import { MAX_TIMER_MS } from '../arguments.js';
-import { hasFakeTimers } from '../memory/timers.js';
 import { NEXT_DUE } from '../shard/header.js';
 import type { Engine } from './engine.js';
 import type { Sweeper } from './sweeper.js';
@@ -33,6 +32,6 @@ export function sweepOnFakeTimers(engine: Engine, sweeper: Sweeper): () => void 
     pending = { due, setBy: setTimeout, cancel: () => clear(timer) };
   }
 
-  engine.store.onDeadline = (due) => hasFakeTimers() && setTimer(due, MAX_CHAIN);
+  engine.store.onDeadline = (due) => setTimer(due, MAX_CHAIN);
   return () => pending?.cancel();
 }

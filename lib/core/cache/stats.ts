@@ -1,5 +1,5 @@
 import * as field from '../shard/header.js';
-import type { Shard } from '../shard/shard.js';
+import { NO_TIME, type Shard } from '../shard/shard.js';
 import { BUCKET_BYTES } from '../shard/table.js';
 import { BUSY, withoutWaiting } from '../shard/waiting.js';
 import { BASELINE } from '../threads/control.js';
@@ -54,16 +54,13 @@ function readCounts<R>(shard: Shard, read: (shard: Shard) => R): R {
     const counts = read(shard);
     if (shard.lock.validate()) return counts;
   }
-  const counts = withoutWaiting(() => shard.inspect(Number.NaN, read));
+  const counts = withoutWaiting(() => shard.inspect(NO_TIME, read));
   return counts === BUSY ? read(shard) : counts;
 }
 
 /** Adds up a figure of each shard. */
 export function sumOverShards(engine: Engine, figure: (shard: Shard) => number): number {
-  let sum = 0;
-  for (const shard of engine.store.shards) sum += Math.max(0, readCounts(shard, figure));
-  engine.finish();
-  return sum;
+  return engine.run(({ shards }) => shards.reduce((sum, shard) => sum + Math.max(0, readCounts(shard, figure)), 0));
 }
 
 function runningTotals(engine: Engine): { totals: number[]; usedBytes: number } {

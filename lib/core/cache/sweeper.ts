@@ -1,6 +1,6 @@
 import { after, monotonicNow, SLICE_MS } from '../memory/timers.js';
 import { isDue, sweep } from '../shard/maintenance.js';
-import type { Shard } from '../shard/shard.js';
+import { NO_TIME, type Shard } from '../shard/shard.js';
 import { BUSY, withoutWaiting } from '../shard/waiting.js';
 import { EXPIRING } from '../threads/control.js';
 import { WeakLink } from '../weak-link.js';
@@ -70,9 +70,8 @@ export class Sweeper {
       for (let hasMore = true; hasMore && !engine.isClosed; ) {
         if (monotonicNow() > end) return false;
         hasMore = this.#step();
-        // The callbacks for these removals must fit in the slice too, so finish() is left none to run.
-        engine.store.listener?.collect(end);
-        withoutWaiting(() => engine.finish());
+        // The callbacks must fit in the slice too. That leaves run() only the logger's notes, and no pause to make.
+        withoutWaiting(() => engine.run((store) => store.listener?.collect(end)));
       }
     } catch (error) {
       if (!engine.isClosed) engine.logger.error('bigcache: the sweep failed', error);
@@ -110,7 +109,7 @@ export class Sweeper {
     const engine = this.#engine;
     // A thread that lacks the cache's clock cannot tell what has expired.
     const knowsTime = engine.clock !== undefined || !engine.hasCustomClock;
-    this.#round = { position: 0, now: knowsTime ? engine.nowIf(EXPIRING) : Number.NaN };
+    this.#round = { position: 0, now: knowsTime ? engine.nowIf(EXPIRING) : NO_TIME };
     this.#hasSkipped = false;
     this.#dropOrphans();
     return this.#round;
@@ -138,7 +137,7 @@ export class Sweeper {
     this.#orphanedAt = isOrphaned ? Math.min(this.#orphanedAt, monotonicNow()) : Infinity;
     if (monotonicNow() - this.#orphanedAt < ORPHAN_MS) return;
     for (const shard of shards.filter(holdsPages)) {
-      withoutWaiting(() => shard.write(Number.NaN, () => reports.reasons === 0 && shard.outbox.clear()));
+      withoutWaiting(() => shard.write(NO_TIME, () => reports.reasons === 0 && shard.outbox.clear()));
     }
   }
 }

@@ -1,5 +1,5 @@
 import { after, monotonicNow, pause, SLICE_MS } from '../memory/timers.js';
-import type { Shard } from '../shard/shard.js';
+import { NO_TIME, type Shard } from '../shard/shard.js';
 import type { Slab } from '../shard/slab.js';
 import { BUSY, withoutWaiting } from '../shard/waiting.js';
 import { FLUSH_ASKED, FLUSH_SERVED, LISTENER, OUTBOX_SIGNAL } from '../threads/control.js';
@@ -160,7 +160,7 @@ export class Listener {
   #deliverOne(shard: Shard, keptPages: number): boolean {
     const { outbox } = shard;
     const owed = this.#flush?.owed;
-    const removal = shard.write(Number.NaN, () => {
+    const removal = shard.write(NO_TIME, () => {
       const oldest = outbox.take(this.#slab, keptPages);
       owed?.set(shard, Math.min((owed.get(shard) ?? Infinity) - 1, outbox.ring.count));
       return oldest;

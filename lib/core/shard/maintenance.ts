@@ -7,7 +7,7 @@ import { dueOf, META, POLICY_BIT, sizeOf } from './entry.js';
 import { NEXT_DUE, PURGED_TO, SWEEP_CREDIT, SWEEPING } from './header.js';
 import { RemoveReason } from './reason.js';
 import { COMPACTION_CURSOR, PURGE_CURSOR, type Ring, SWEEP_CURSOR } from './ring.js';
-import type { Shard } from './shard.js';
+import { ALIVE, type Shard } from './shard.js';
 
 const DESCRIPTOR_EFFORT = 1 / 8;
 /** A removal takes this much, and more for a large entry, which frees many pages and may be copied for the callbacks. */
@@ -100,7 +100,7 @@ function cleanPage(shard: Shard, ring: Ring, page: number, purging: boolean): nu
   for (const entry of entries) {
     if (dueOf(shard.arena.words, entry) <= shard.now || (purging && shard.isInvalid(entry))) {
       spent += REMOVAL_EFFORT + sizeOf(shard.arena.words, entry) / WORDS_PER_EFFORT;
-      shard.remove(entry, shard.fate(entry) || RemoveReason.Deleted);
+      shard.removeAs(entry, RemoveReason.Deleted);
     } else {
       ring.announce(entry);
     }
@@ -145,9 +145,9 @@ function evacuate(shard: Shard, ring: Ring, page: number): boolean {
   if (entries.some((entry) => sizeOf(arena.words, entry) > MAX_MOVED_PAGES * arena.pageWords)) return false;
   for (const entry of entries) {
     if (shard.move(entry, ring, arena.words[entry + META]! & POLICY_BIT)) continue;
-    const fate = shard.fate(entry);
-    if (fate === 0) return false;
-    shard.remove(entry, fate);
+    const cause = shard.removalCause(entry);
+    if (cause === ALIVE) return false;
+    shard.remove(entry, cause);
   }
   return true;
 }
