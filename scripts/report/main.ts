@@ -11,7 +11,7 @@ import { blocksOf, withResults } from './tables.js';
 const USAGE = `Usage: npm run bench:docs -- [--root DIR] FILE...
 
 Each FILE comes from npm run bench -- --out FILE. Each version of Node gets its figures in docs/benchmarks.md, and the
-first one the charts and the README. Of two files from one version, the later replaces the parts that it holds.`;
+newest one the charts and the README. Of two files from one version, the later replaces the parts that it holds.`;
 
 const PAGES = ['README.md', 'docs/benchmarks.md'];
 
@@ -47,7 +47,8 @@ function main(): void {
   const fromUser = (path: string): string => resolve(process.env.INIT_CWD ?? '', path);
   const root = values.root === undefined ? ROOT : fromUser(values.root);
   const files = positionals.map(fromUser).map(readResults);
-  const versions = new Set(files.map((file) => file.node));
+  const newestFirst = (a: string, b: string): number => b.localeCompare(a, 'en', { numeric: true });
+  const versions = new Set(files.map((file) => file.node).sort(newestFirst));
   const runs = [...versions].map((node) => merge(files.filter((file) => file.node === node)));
 
   const pages = PAGES.map((path) => [path, readFileSync(join(root, path), 'utf8')] as const);

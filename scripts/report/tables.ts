@@ -5,8 +5,9 @@ import { markdownTable } from '../../bench/harness/table.js';
 
 /**
  * A block of a page that is filled from the results. It opens with `<!-- results: PARTS | COLUMNS -->`. PARTS are names
- * of parts, or `headline` for the rows so marked, or `machine`. COLUMNS, if given, are the titles of our column and of
- * the peers that get one, with semicolons between. Other peers share a last column.
+ * of parts, or `machine`. With `headline` before them, the block takes only the rows so marked, from the newest Node.
+ * COLUMNS, if given, are the titles of our column and of the peers that get one, with semicolons between. Other peers
+ * share a last column.
  */
 const BLOCK = /(<!-- results: ([^|>]+?)(?: \| ([^>]+))? -->\n)[\s\S]*?(<!-- end of results -->)/g;
 
@@ -59,10 +60,10 @@ function table(
 }
 
 function fill(runs: readonly Results[], names: readonly string[], columns: readonly string[]): string[] {
-  if (names[0] === 'machine') return [runs.map((run) => `- ${describeMachine(run)}`).join('\n')];
+  if (names[0] === 'machine') return [runs.map((run) => `${describeMachine(run)}.`).join(' Then: ')];
   if (names[0] === 'headline') {
-    const rows = runs[0]!.parts.flatMap((part) => part.rows.filter((row) => row.headline));
-    return [table([rows], columns, false), `${describeMachine(runs[0]!)}.`];
+    const parts = runs[0]!.parts.filter(({ name }) => names.length === 1 || names.includes(name));
+    return [table([parts.flatMap((part) => part.rows.filter((row) => row.headline))], columns, false)];
   }
   const partsOfRuns = runs.map((run) => names.flatMap((name) => run.parts.filter((part) => part.name === name)));
   const parts = partsOfRuns.flat();

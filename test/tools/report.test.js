@@ -3,7 +3,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { afterAll, expect, test } from 'vitest';
 import { PARTS } from '../../build/bench/parts/index.js';
-import { blocksOf } from '../../build/scripts/report/tables.js';
+import { blocksOf, withResults } from '../../build/scripts/report/tables.js';
 import { ROOT, runNode } from './run.js';
 
 const root = mkdtempSync(join(tmpdir(), 'bigcache-report-'));
@@ -45,12 +45,12 @@ test('the pages have a place for each part, and for the headline figures', () =>
   expect(blocksOf(read('README.md'))).toContain('headline');
 });
 
-test('one command fills both pages and the charts, and a later file replaces an earlier one', () => {
+test('one command fills both pages and the charts, with the newest Node first, and a later file replaces an earlier one', () => {
   const before = prose(read('docs/benchmarks.md'));
   const inputs = [
-    resultsFile('20.1.0', speed(111)),
-    resultsFile('24.1.0', speed(400)),
-    resultsFile('20.1.0', speed(200)),
+    resultsFile('20.1.0', speed(400)),
+    resultsFile('24.1.0', speed(111)),
+    resultsFile('24.1.0', speed(200)),
   ];
   expect(report(...inputs).status).toBe(0);
 
@@ -78,4 +78,11 @@ test('what one version of Node skipped counts as measured if another measured it
   const older = resultsFile('20.1.0', { ...speed(200), skipped: ['SQLite', 'Go'] });
   expect(report(older, resultsFile('24.1.0', { ...speed(400), skipped: ['Go'] })).status).toBe(0);
   expect(read('docs/benchmarks.md')).toContain('Not measured: Go.');
+});
+
+test('a block of headlines can be limited to some parts', () => {
+  const objects = { name: 'objects', rows: [{ measure: 'a hot object', value: 2, unit: 'ns', headline: true }] };
+  const page = '<!-- results: headline objects -->\n<!-- end of results -->';
+  const filled = withResults(page, [{ parts: [speed(200), objects] }]);
+  expect([filled.includes('| a hot object | 2 ns'), filled.includes('200')]).toEqual([true, false]);
 });

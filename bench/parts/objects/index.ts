@@ -1,13 +1,15 @@
-// Reads of objects, while another process writes other keys to the same cache.
+// Calls on objects, while another process writes other keys to the same cache.
 import { BigCache } from 'bigcache';
 import { BASELINE, BURST_MS, type Context, interleave, type Part, Subject } from '../../harness/index.js';
 import { makePlaces } from '../../harness/places.js';
 import { countInWords } from '../../stores/workload.js';
 import { PRODUCT_BYTES } from './products.js';
 import type { ObjectStoreName, Shape } from './stores.js';
+import type { Operation } from './subject.js';
 
 type Member = Subject<typeof import('./subject.js')>;
 
+const SUBJECT = new URL('./subject.js', import.meta.url);
 const WRITES_PER_SECOND = 20_000;
 const WARM_UP_MS = 300;
 const BURSTS_IN_A_REPEAT = 4;
@@ -24,16 +26,19 @@ interface Case extends Shape {
   readonly title: string;
   /** Whether all its objects fit in `keepDecoded`. If not, only the views take part. */
   readonly isHot: boolean;
-  readonly headline?: boolean;
+  readonly operations: readonly Operation[];
+  /** Those that the README shows. */
+  readonly headlines: readonly Operation[];
 }
 
-const hot = (size: string, bytes: number, entries: number, headline = false): Case => ({
+const hot = (size: string, bytes: number, entries: number, headlines: Operation[] = []): Case => ({
   title: `a hot object of ${size}`,
   entries,
   bytes,
   keepDecoded: 16,
   isHot: true,
-  headline,
+  operations: bytes === PRODUCT_BYTES ? ['get', 'getOrLoad', 'set'] : ['get', 'getOrLoad'],
+  headlines,
 });
 
 /** About 3% of the objects fit in `keepDecoded`. */
@@ -43,20 +48,22 @@ const seldom = (size: string, bytes: number, entries: number): Case => ({
   bytes,
   keepDecoded: (0.04 * entries * bytes) / 2 ** 20,
   isHot: false,
+  operations: ['get'],
+  headlines: [],
 });
 
 const casesOf = (scale: number): Record<string, Case> => ({
-  'hot-370': hot('370 B', PRODUCT_BYTES, 1000, true),
+  'hot-370': hot('370 B', PRODUCT_BYTES, 1000, ['get', 'set']),
   'hot-3k': hot('3 KB', 3000, 1000),
-  'hot-50k': hot('50 KB', 50_000, 100, true),
-  'seldom-370': { ...seldom('370 B', PRODUCT_BYTES, 50_000 * scale), headline: true },
+  'hot-50k': hot('50 KB', 50_000, 100, ['get']),
+  'seldom-370': seldom('370 B', PRODUCT_BYTES, 50_000 * scale),
   'seldom-3k': seldom('3 KB', 3000, 8000 * scale),
 });
 
 async function start(context: Context, name: ObjectStoreName, shape: Shape) {
   const places = await makePlaces();
   const join = async (as: ObjectStoreName): Promise<Member> => {
-    const member: Member = new Subject(new URL('./subject.js', import.meta.url));
+    const member: Member = new Subject(SUBJECT);
     await member.call('open', as, places, shape, context.baseline);
     return member;
   };
@@ -68,12 +75,13 @@ async function start(context: Context, name: ObjectStoreName, shape: Shape) {
   return { name, reader, writer, stop: () => Promise.all([reader.stop(), writer.stop()]) };
 }
 
-async function measureReads(context: Context, { title, isHot, headline, ...shape }: Case): Promise<void> {
+async function measureCalls(context: Context, each: Case): Promise<void> {
+  const { title, isHot, operations, headlines, ...shape } = each;
   const peers: ObjectStoreName[] = isHot ? ['plain', 'lru-cache', 'lmdb'] : ['plain'];
   if (context.baseline) peers.push('baseline');
   const names = ['bigcache' as const, ...peers.filter((name) => context.wantsSubject(name))];
   const entrants = await Promise.all(names.map((name) => start(context, name, shape)));
-  for (const operation of isHot ? (['get', 'getOrLoad'] as const) : (['get'] as const)) {
+  for (const operation of operations) {
     const turnsOf = (milliseconds: number) =>
       entrants.map(({ name, reader, writer }) => {
         const turn = async (): Promise<number> => {
@@ -86,20 +94,20 @@ async function measureReads(context: Context, { title, isHot, headline, ...shape
     for (const [, turn] of turnsOf(WARM_UP_MS)) await turn();
     const bursts = (context.full ? BURSTS_IN_A_REPEAT : 1) * context.repeats;
     const times = await interleave<string>(bursts, Object.fromEntries(turnsOf(BURST_MS)));
-    const isGet = operation === 'get';
-    const row = { measure: `${isGet ? 'get' : 'awaited getOrLoad'}, ${title}`, unit: 'ns', value: times.bigcache! };
+    const row = { measure: `${operation}, ${title}`, unit: 'ns', value: times.bigcache! };
     const beside = names.slice(1).map((name) => ({ name: TITLES[name], value: times[name]! }));
-    context.compare({ ...row, headline: isGet && headline }, beside);
+    context.compare({ ...row, headline: headlines.includes(operation) }, beside);
   }
   await Promise.all(entrants.map((entrant) => entrant.stop()));
 }
 
 async function measureHeap(context: Context, entries: number): Promise<void> {
   const keepDecoded = 16;
-  const { reader, stop } = await start(context, 'bigcache', { entries, bytes: PRODUCT_BYTES, keepDecoded });
+  const reader: Member = new Subject(SUBJECT);
+  await reader.call('open', 'bigcache', await makePlaces(), { entries, bytes: PRODUCT_BYTES, keepDecoded });
   const measure = `heap with keepDecoded: ${keepDecoded}, after ${countInWords(entries)} objects of 370 B were hot`;
   context.report({ measure, value: await reader.call('heapGrowth'), unit: 'MiB' });
-  await stop();
+  await reader.stop();
 }
 
 export default {
@@ -108,7 +116,7 @@ export default {
     // Each case's places are removed when the process ends.
     process.setMaxListeners(0);
     for (const [name, each] of Object.entries(casesOf(context.full ? 5 : 1))) {
-      if (context.wantsCase(name)) await measureReads(context, each);
+      if (context.wantsCase(name)) await measureCalls(context, each);
     }
     if (context.wantsCase('heap')) await measureHeap(context, context.full ? 250_000 : 50_000);
   },

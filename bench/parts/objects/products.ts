@@ -9,8 +9,9 @@ export interface Product {
 export const PRODUCT_BYTES = 370;
 const REVIEW_BYTES = 140;
 
+/** It is parsed, as an answer from a database or another service would be. */
 export function productOf(id: number, bytes = PRODUCT_BYTES): Product {
-  return {
+  const product = {
     id,
     sku: `SKU-${String(id).padStart(8, '0')}`,
     name: `Stainless kettle number ${id}`,
@@ -27,6 +28,7 @@ export function productOf(id: number, bytes = PRODUCT_BYTES): Product {
       isVerified: n % 3 !== 0,
     })),
   };
+  return JSON.parse(JSON.stringify(product));
 }
 
 /** Throws unless a read gave the product of this id. */

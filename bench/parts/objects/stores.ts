@@ -50,8 +50,7 @@ export const OBJECT_STORES = {
     const cache = new LRUCache<string, Product>({ max: entries, ttl: TTL_MS, fetchMethod: unexpectedLoad });
     return {
       get: (key) => cache.get(key),
-      // Parsed, as a row from a database or another service would be.
-      set: (key, product) => cache.set(key, JSON.parse(JSON.stringify(product))),
+      set: (key, product) => cache.set(key, product),
       getOrLoad: (key) => cache.fetch(key),
     };
   },

@@ -3,7 +3,7 @@ import { keyOf, uniformIds } from '../../harness/keys.js';
 import { collectGarbage } from '../../harness/measure.js';
 import type { Places } from '../../harness/places.js';
 import { timeBatches } from '../../harness/sample.js';
-import { checkProduct, productOf } from './products.js';
+import { checkProduct, type Product, productOf } from './products.js';
 import { OBJECT_STORES, type ObjectStore, type ObjectStoreName, type Shape } from './stores.js';
 
 const REQUESTS = 2 ** 20;
@@ -12,6 +12,10 @@ const BATCH_BYTES = 2 ** 19;
 /** The writer goes round this many keys, which is enough to touch every version word. */
 const WRITTEN_KEYS = 100_000;
 
+export type Operation = 'get' | 'getOrLoad' | 'set';
+
+/** What `set` writes. */
+const products: Product[] = [];
 let store: ObjectStore;
 let shape: Shape;
 let requests: Uint32Array;
@@ -31,6 +35,8 @@ export function fill(): void {
   inTransaction(() => {
     for (let id = 0; id < shape.entries; id++) store.set(keyOf(id), productOf(id, shape.bytes));
   });
+  // Enough reads for the kept values to settle, however slow the machine is.
+  get(Math.min(10 * shape.entries, 50_000));
   collectGarbage();
 }
 
@@ -48,18 +54,32 @@ async function getOrLoad(count: number): Promise<void> {
   }
 }
 
-/** The nanoseconds of a read. A store that `decodes` on most reads gets smaller batches. */
-export function time(operation: 'get' | 'getOrLoad', milliseconds: number, decodes: boolean): Promise<number> {
-  const count = decodes ? Math.ceil(BATCH_BYTES / shape.bytes) : 1024;
-  const read = { get, getOrLoad }[operation];
-  return timeBatches(milliseconds, count, () => read(count));
+function set(count: number): void {
+  if (products.length === 0)
+    products.push(...Array.from({ length: shape.entries }, (_, id) => productOf(id, shape.bytes)));
+  inTransaction(() => {
+    for (let n = 0; n < count; n++) {
+      const id = requests[position++ % REQUESTS]!;
+      store.set(keyOf(id), products[id]!);
+    }
+  });
 }
 
-/** The MiB by which the heap grows when each key has been read often enough to be kept. */
+/** The nanoseconds of a call. A store that `decodes` on most calls gets smaller batches. */
+export function time(operation: Operation, milliseconds: number, decodes: boolean): Promise<number> {
+  const count = decodes ? Math.ceil(BATCH_BYTES / shape.bytes) : 1024;
+  const call = { get, getOrLoad, set }[operation];
+  return timeBatches(milliseconds, count, () => call(count));
+}
+
+/** Fills the store, and reads each key often enough for it to be kept. Gives the MiB by which the heap has grown. */
 export function heapGrowth(): number {
   collectGarbage();
   const before = process.memoryUsage().heapUsed;
-  for (let id = 0; id < shape.entries; id++) for (let n = 0; n < 4; n++) checkProduct(id, store.get(keyOf(id)));
+  for (let id = 0; id < shape.entries; id++) {
+    store.set(keyOf(id), productOf(id, shape.bytes));
+    for (let n = 0; n < 4; n++) checkProduct(id, store.get(keyOf(id)));
+  }
   collectGarbage();
   return (process.memoryUsage().heapUsed - before) / 2 ** 20;
 }

@@ -7,7 +7,7 @@ import type { Kind } from './server.js';
 type Server = Subject<typeof import('./server.js')>;
 
 /** Of both processes together. Each turn of a cache lasts a second. */
-const REQUESTS_PER_SECOND = 2000;
+const REQUESTS_PER_SECOND = 1500;
 /** Set, because Node's default depends on the machine's memory, and with it how often a full collection comes. */
 const HEAP_MIB = 2048;
 
@@ -85,7 +85,7 @@ async function report(context: Context, shops: readonly Shop[], entries: number,
   const panels = [];
   for (const { title, unit, of, isMinor } of figures) {
     const bars = await Promise.all(shops.map(async (shop) => ({ name: TITLES[shop.kind], value: await of(shop) })));
-    const measure = `a shop of ${size}: ${title}`;
+    const measure = `${title}, a shop of ${size}`;
     context.compare({ measure, unit, value: bars[0]!.value, headline: !isMinor }, bars.slice(1));
     if (!isMinor) panels.push({ title: title[0]!.toUpperCase() + title.slice(1), unit, bars });
   }
