@@ -7,6 +7,7 @@ import { checkPath, checkSnapshotOptions, type SnapshotOptions, type SnapshotRes
 import { inLanes, startRunner } from './runner.js';
 import type { Restored } from './steps.js';
 
+/** For a file with more entries than this, the indexes are sized before the load. */
 const MANY_ENTRIES = 100_000;
 
 /**

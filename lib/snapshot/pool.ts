@@ -6,9 +6,9 @@ import { identityOf, type SnapshotFile } from './format.js';
 import { type Outcome, type StepLogger, unwrap } from './outcome.js';
 import type { Restored, Runner, Saved, SaveFrom } from './steps.js';
 
-/** More would wait for the disk, and each costs a heap. */
+/** More threads would only wait for the disk, and each has a heap of its own. */
 const MAX_THREADS = 4;
-/** A thread is worth its start if it gets this much to do. */
+/** Starting another thread pays only if it gets this much to do. */
 const BYTES_PER_THREAD = 16 << 20;
 /** The steps make only short-lived garbage, for which V8 would otherwise grow each heap by tens of MiB. */
 const YOUNG_GENERATION_MB = 4;
@@ -55,7 +55,7 @@ export class Pool implements Runner {
       resourceLimits: { maxYoungGenerationSizeMb: YOUNG_GENERATION_MB },
       recordTiming: false,
     });
-    // A thread failed with no step in hand, most likely at its start. A step that is queued for it would wait for ever.
+    // A thread failed outside any step, most likely at its start. A step that is queued for it would wait for ever.
     this.#piscina.on('error', (error) => {
       this.#failure ??= error;
       void this.close();

@@ -34,7 +34,7 @@ const MAX_BYTES_PER_CODE_UNIT = 3;
 const MAX_ASCII = 0x7f;
 /** Up to this length a loop copies ASCII faster than a call into Node does. */
 const SHORT_TEXT = 64;
-/** Among values up to the first length, keys lie so close that it pays to decode the second length at a time. */
+/** Between values up to this length, keys lie so close together that it pays to decode STRETCH_BYTES at once. */
 const DENSE_VALUE_BYTES = 256;
 const STRETCH_BYTES = 4096;
 
@@ -42,7 +42,7 @@ const STRETCH_BYTES = 4096;
 export interface RecordHead {
   readonly key: string;
   readonly valueLength: number;
-  /** `Infinity`: never. */
+  /** `Infinity` for an entry that never expires. */
   readonly deadline: number;
   readonly renewable: boolean;
   /** For how long after the deadline the entry is kept. */

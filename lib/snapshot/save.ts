@@ -8,7 +8,7 @@ import { replaceFile } from './replace-file.js';
 import { inLanes, startRunner } from './runner.js';
 import type { Runner, Span } from './steps.js';
 
-/** Each step attaches anew, which takes time for every shard. So with many shards, a step covers several. */
+/** The shards are divided into at most so many runs, as each step attaches anew, which is slow with many shards. */
 const MAX_SPANS = 16;
 
 /**

@@ -35,7 +35,7 @@ export interface Saved extends Totals {
   readonly version: number;
 }
 
-/** What a step of a load read, and how many of those entries it stored. No bytes: the file is at its end. */
+/** What a step of a load read, and how many of those entries it stored. At the end of the file, `bytes` is 0. */
 export interface Restored extends Totals {
   stored: number;
 }
@@ -130,7 +130,7 @@ function restore(engine: Engine, records: RecordReader, count: number): number {
   return restoreMany(engine, keys, values, heads);
 }
 
-/** A release with other limits may have saved the file. Its other entries are no less good. */
+/** A release with other limits may have saved the file. An entry beyond this one's is skipped, and the rest load. */
 function isWithinLimits({ key, tags }: RecordHead): boolean {
   try {
     checkKey(key);

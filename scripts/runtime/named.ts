@@ -8,7 +8,7 @@ import { setTimeout } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import { BigCache, type OpenConfig } from 'bigcache';
 import { checkAfterWriter, inFolder, ONE_LOCK, roundTrip, start, terminateWriters, untilRepaired } from './support.js';
-import { ENTRIES, type Job } from './worker.js';
+import { ENTRIES, type Job, monotonicNow } from './worker.js';
 
 const MiB = 2 ** 20;
 const WORKER = fileURLToPath(new URL('./worker.js', import.meta.url));
@@ -49,6 +49,14 @@ export const NAMED_CHECKS: Record<string, () => unknown> = {
       const processes = [NODE, process.execPath].map((program) => succeeds(startProcess(program, 'append', directory)));
       await Promise.all([...workers, ...processes]);
       assert.equal(cache.getString('log'), '.'.repeat(8000));
+    }),
+
+  'open: a Node.js process reads the same clock': () =>
+    withCaches(async (open, directory) => {
+      const [cache, before] = [open(), monotonicNow()];
+      await succeeds(startProcess(NODE, 'tellTime', directory));
+      const time = Number(cache.getString('time'));
+      assert.ok(before < time && time < monotonicNow());
     }),
 
   'open: a writer is terminated': () => withCaches((open) => terminateWriters(open(ONE_LOCK), false)),

@@ -1,4 +1,5 @@
 // The jobs that the checks give to other threads, and with `worker.js JOB FOLDER` to other processes.
+import { createRequire } from 'node:module';
 import { parentPort, workerData } from 'node:worker_threads';
 import { BigCache } from 'bigcache';
 
@@ -7,7 +8,13 @@ export const ENTRIES = 100_000;
 /** Large, so that a writer spends nearly all its time under the lock. */
 export const LARGE_VALUE_BYTES = 2 ** 20;
 
+/** The time on the clock by which the holders of a cache judge each other's leases and heartbeats. */
+export const { monotonicNow } = createRequire(import.meta.resolve('bigcache'))('./internal.js') as {
+  monotonicNow(): number;
+};
+
 const JOBS = {
+  tellTime: (cache) => cache.set('time', String(monotonicNow())),
   fill(cache) {
     for (let n = 0; n < ENTRIES; n++) cache.set(`key:${n}`, `value:${n}`);
   },

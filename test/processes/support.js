@@ -1,12 +1,13 @@
 import { spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
 import { existsSync, mkdtempSync, readFileSync, rmSync } from 'node:fs';
+import { rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { Worker } from 'node:worker_threads';
 import { BigCache } from 'bigcache';
-import { onTestFinished, vi } from 'vitest';
+import { afterAll, onTestFinished, vi } from 'vitest';
 
 const HOST = fileURLToPath(new URL('./host.js', import.meta.url));
 const POSIX_ONLY = fileURLToPath(new URL('./posix-only.cjs', import.meta.url));
@@ -22,10 +23,22 @@ export const SYSTEMS = [
   ...(IS_LINUX ? [['with POSIX calls only', { nodeFlags: ['--require', POSIX_ONLY] }]] : []),
 ];
 
+const leftFolders = [];
+afterAll(() => Promise.allSettled(leftFolders.map((folder) => rm(folder, { recursive: true }))));
+
 /** A folder in shared memory, removed with its caches when the running test ends. */
 export function scratchFolder() {
   const folder = mkdtempSync(join(IS_LINUX && existsSync('/dev/shm') ? '/dev/shm' : tmpdir(), 'bigcache.test-'));
-  onTestFinished(() => rmSync(folder, { recursive: true, force: true }));
+  const remove = () => rmSync(folder, { recursive: true, force: true });
+  onTestFinished(() => {
+    try {
+      remove();
+    } catch (error) {
+      // Windows removes no file that is mapped, as it is by a process that this test ends after this.
+      if (!IS_WINDOWS) throw error;
+      leftFolders.push(folder);
+    }
+  });
   return folder;
 }
 

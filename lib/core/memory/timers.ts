@@ -1,9 +1,9 @@
 /** Timers for the cache's own housekeeping. A test's fake timers do not reach them. */
-import { readFileSync } from 'node:fs';
 import timers from 'node:timers';
 import { promisify } from 'node:util';
 import { MessageChannel } from 'node:worker_threads';
 import { MAX_TIMER_MS } from '../arguments.js';
+import { machineClock } from './clock.js';
 
 /** Background work gives the event loop a turn after this long. */
 export const SLICE_MS = 2;
@@ -70,29 +70,12 @@ export function keepAlive(): () => void {
   return () => port1.close();
 }
 
-const hrtime = process.hrtime;
-/** In Bun and Deno, `hrtime` starts anew in each thread. */
-const HAS_MACHINE_CLOCK = process.versions.bun === undefined && process.versions.deno === undefined;
-
-let clockShift: number | undefined;
-
-/** A container may see the machine's monotonic clock shifted, and Linux says by how many milliseconds. */
-function readClockShift(): number {
-  try {
-    const offsets = readFileSync('/proc/self/timens_offsets', 'utf8');
-    const [, seconds, nanoseconds] = /monotonic +(\S+) +(\S+)/.exec(offsets)!;
-    return Number(seconds) * 1000 + Number(nanoseconds) / 1e6;
-  } catch {
-    return 0;
-  }
-}
+let clock: (() => number) | undefined;
 
 /** Milliseconds on a clock that all threads and processes of the machine share and nobody sets. */
 export function monotonicNow(): number {
-  if (!HAS_MACHINE_CLOCK) return performance.timeOrigin + performance.now();
-  clockShift ??= readClockShift();
-  const [seconds, nanoseconds] = hrtime();
-  return seconds * 1000 + nanoseconds / 1e6 - clockShift;
+  clock ??= machineClock();
+  return clock();
 }
 
 /** {@link monotonicNow} modulo 2^32, to fit in a word. */
