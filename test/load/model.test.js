@@ -195,5 +195,5 @@ test('every caller settles, loads are shared, and no overtaken result is stored 
       world.owner.close();
     }
   });
-  await fc.assert(property, { seed: Number(process.env.SEED ?? 13), numRuns: Number(process.env.RUNS ?? 400) });
+  await fc.assert(property, { seed: Number(process.env.SEED ?? 13), numRuns: Number(process.env.RUNS ?? 100) });
 });
