@@ -3,8 +3,8 @@ import { withoutWaiting, withWaiting } from '../shard/waiting.js';
 import { checkTags } from '../tags/tag-list.js';
 import type { Caller } from './caller.js';
 import type { Flight } from './flight.js';
-import type { Result } from './lease.js';
-import type { KeyResult, KeyResults } from './loader.js';
+import { copyForCaller, type Result } from './lease.js';
+import type { KeyResult } from './loader.js';
 import { checkLoaderOptions, type LoadContext, Loaded, type LoadOptions, optionsForLoader } from './request.js';
 import { describeKeys, onTimeout } from './timeout.js';
 
@@ -86,7 +86,8 @@ export class Attempt {
 
   add(flight: Flight, version: number, stale: Buffer | undefined): void {
     this.#pending.set(flight, version);
-    if (stale !== undefined) this.#context.stale.set(flight.key, stale);
+    flight.attempts.push(this);
+    if (stale !== undefined) this.#context.stale.set(flight.key, copyForCaller(stale));
   }
 
   /** Calls the loader for the keys that were added. This must run in the caller's async context. */
@@ -103,8 +104,7 @@ export class Attempt {
     });
     const optionsLeft = (): LoadContext['options'] => checkLoaderOptions(call.engine, this.#context.options);
     try {
-      // The promise makes a loader that throws at once fail as late as one that rejects, so that callers share that too.
-      const results = await new Promise<KeyResults>((resolve) => resolve(load(keys, this.#context)));
+      const results = await load(keys, this.#context);
       const left = optionsLeft();
       for (const flight of flights) {
         const result = results.get(flight.key) ?? NO_SUCH_THING;
@@ -112,6 +112,8 @@ export class Attempt {
         else this.#settle(flight, result, left);
       }
     } catch (error) {
+      // Even a loader that throws at once fails only after this call has returned, so that others can share its load.
+      await undefined;
       fail(error);
     }
   }

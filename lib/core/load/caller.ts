@@ -55,11 +55,13 @@ export class Caller {
     else if (signal !== undefined) this.#unsubscribe = onAbort(signal, () => this.fail(signal.reason, true));
   }
 
-  /** Holds on to a key's old value if it may be needed, since the sweep or an eviction could take it during the load. */
-  keepFallback(key: string, found: Found): void {
+  waitIn(flight: Flight, found: Found): void {
+    this.pending.set(flight.key, flight);
+    flight.callers.set(this, found.version);
+    // An old value that may be needed is kept here, since the sweep or an eviction could take it during the load.
     if (found.now >= staleUntil(found.entry, this.call.options, 'staleIfError')) return;
     this.#fallbacks ??= new Map();
-    this.#fallbacks.set(key, found);
+    this.#fallbacks.set(flight.key, found);
   }
 
   answer(key: string, value: Buffer | undefined): void {

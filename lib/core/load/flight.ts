@@ -49,25 +49,9 @@ export class Flight {
     this.lease = lease;
   }
 
-  /** Says in the lease whether this thread waits, and takes a copy of it. Returns false if the lease is gone. */
-  sync(waits = this.callers.size > 0): boolean | typeof BUSY {
-    const change = (lease: Lease): Lease => {
-      const isOwn = this.#flights.isOwn(lease);
-      return {
-        ...lease,
-        waitingThreads: lease.waitingThreads + Number(waits) - Number(this.isCounted),
-        wantedAt: waits ? monotonic() : lease.wantedAt,
-        attended: isOwn ? Number(waits) : lease.attended,
-        shared: isOwn ? lease.shared : 1,
-        overdueAt: this.#hasBecomeOverdue ? -Infinity : lease.overdueAt,
-      };
-    };
-    const lease = updateLease(this.#openEngine, this.key, this.lease.id, change);
-    if (lease === BUSY) return BUSY;
-    this.lease = lease ?? change(this.lease);
-    this.isCounted = waits;
-    this.#hasBecomeOverdue = false;
-    return lease !== undefined;
+  /** Has the lease count this thread among those that wait. Returns false if the lease is gone. */
+  announceWait(): boolean | typeof BUSY {
+    return this.isCounted || unlessBusy(() => this.#sync(true));
   }
 
   /** A caller stops waiting. `gaveUp` says that its signal or its timeout ended the wait. */
@@ -107,9 +91,10 @@ export class Flight {
   /** This thread stops taking part, and its callers start over. If the load rests on this thread, it ends for all. */
   giveUp(): void {
     if (this.#isOver) return;
-    for (const [caller] of this.#takeCallers()) this.#flights.restart(caller, this.key);
+    for (const caller of this.callers.keys()) this.#flights.restart(caller, this.key);
+    this.callers.clear();
     this.#persist(() => {
-      const holds = this.sync();
+      const holds = this.#sync();
       if (holds === BUSY) return BUSY;
       const goesOnElsewhere = holds && !this.#flights.isOwn(this.lease);
       return this.attempts.length > 0 && !goesOnElsewhere && this.#releaseLease(RETRY);
@@ -155,7 +140,8 @@ export class Flight {
     this.#isOver = true;
     this.#flights.forget(this);
     let isHidden = false;
-    for (const [caller, version] of this.#takeCallers()) {
+    for (const [caller, version] of this.callers) {
+      this.callers.delete(caller);
       if (outcome.kind === 'error') isHidden = caller.answerStaleOrFail(this.key, outcome.error) || isHidden;
       else if (outcome.kind === 'retry' || version > outcome.validUpTo) this.#flights.restart(caller, this.key);
       else caller.answer(this.key, outcome.value && copyForCaller(outcome.value));
@@ -175,10 +161,31 @@ export class Flight {
     return this.engine.isClosed ? this.#flights.engine : this.engine;
   }
 
+  /** Says in the lease whether this thread waits, and takes a copy of it. Returns false if the lease is gone. */
+  #sync(waits = this.callers.size > 0): boolean | typeof BUSY {
+    const change = (lease: Lease): Lease => {
+      const isOwn = this.#flights.isOwn(lease);
+      return {
+        ...lease,
+        waitingThreads: lease.waitingThreads + Number(waits) - Number(this.isCounted),
+        wantedAt: waits ? monotonic() : lease.wantedAt,
+        attended: isOwn ? Number(waits) : lease.attended,
+        shared: isOwn ? lease.shared : 1,
+        overdueAt: this.#hasBecomeOverdue ? -Infinity : lease.overdueAt,
+      };
+    };
+    const lease = updateLease(this.#openEngine, this.key, this.lease.id, change);
+    if (lease === BUSY) return BUSY;
+    this.lease = lease ?? change(this.lease);
+    this.isCounted = waits;
+    this.#hasBecomeOverdue = false;
+    return lease !== undefined;
+  }
+
   /** An error, such as that of a user's hasher, leaves the lease as unknown as a held lock does. */
   #trySync(): boolean | typeof BUSY {
     try {
-      return withoutWaiting(() => this.sync());
+      return withoutWaiting(() => this.#sync());
     } catch (error) {
       this.report(error);
       return BUSY;
@@ -197,12 +204,6 @@ export class Flight {
   #isRetryDue(): boolean {
     const { lease } = this;
     return lease.overdueAt !== Infinity && isRetryDue(lease, { now: this.engine.now(), monotonic: monotonic() });
-  }
-
-  #takeCallers(): [Caller, number][] {
-    const callers = [...this.callers];
-    this.callers.clear();
-    return callers;
   }
 
   /** Turns the lease into the record of a failure, which holds off refreshes for a while. */

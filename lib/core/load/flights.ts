@@ -39,7 +39,7 @@ export class Flights {
   readonly #gone = new Map<number, boolean>();
   #checkedAt = 0;
   #cursor: Iterator<Flight> | undefined = undefined;
-  #cancelTick: (() => void) | undefined = undefined;
+  #isTicking = false;
   #unsubscribe: (() => void) | undefined = undefined;
 
   constructor(engine: Engine, restart: (caller: Caller, key: string) => void) {
@@ -51,16 +51,16 @@ export class Flights {
 
   add(flight: Flight): void {
     this.byId.set(flight.lease.id, flight);
-    this.#cancelTick ??= after(TICK_MS, () => this.#tick());
+    if (!this.#isTicking) after(TICK_MS, () => this.#tick());
+    this.#isTicking = true;
   }
 
   forget(flight: Flight): void {
     this.byId.delete(flight.lease.id);
     if (this.byKey.get(flight.key) === flight) this.byKey.delete(flight.key);
     if (this.byId.size > 0) return;
-    this.#cancelTick?.();
     this.#unsubscribe?.();
-    this.#cancelTick = this.#unsubscribe = this.#cursor = undefined;
+    this.#unsubscribe = this.#cursor = undefined;
   }
 
   nextId(): number {
@@ -109,9 +109,12 @@ export class Flights {
     return this.#gone.get(generation)!;
   }
 
+  /** Shows this thread's heartbeat, reads the messages, and reviews some of the flights. */
   #tick(): void {
-    // First, so that the end of the last flight cancels it.
-    this.#cancelTick = after(TICK_MS, () => this.#tick());
+    // The timer ends here and not with the last flight, so that loads in quick succession share it.
+    this.#isTicking = this.byId.size > 0;
+    if (!this.#isTicking) return;
+    after(TICK_MS, () => this.#tick());
     this.#threads.beat();
     // A load that ends within a tick needs no subscription: no other thread starts an attempt beside it so soon.
     this.subscribe();

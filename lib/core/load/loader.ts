@@ -8,7 +8,7 @@ import { type BatchCall, type Call, type LoadContext, Loaded, type Loader, withS
 /** What a loader gave for one key. */
 export type KeyResult = Loaded | { readonly error: unknown };
 /** A key that is not in it is "no such thing". Its promises never reject. */
-export type KeyResults = Map<string, KeyResult | Promise<KeyResult>>;
+type KeyResults = Map<string, KeyResult | Promise<KeyResult>>;
 export type LoadKeys = (keys: string[], context: LoadContext<Map<string, Buffer>>) => KeyResults | Promise<KeyResults>;
 
 const tracing = tracingChannel('bigcache:load');
@@ -45,37 +45,58 @@ export function traceLoad<T>(
   return tracing.tracePromise(run, typeof subject === 'string' ? { key: subject } : { keys: subject });
 }
 
-/** The loader of one key, as that of a batch of one. */
-export function loadOne({ key, loader, traceAs = key }: Call): LoadKeys {
-  return (_, batchContext) => {
-    const context = withStale(batchContext, batchContext.stale.get(key));
-    const load = () => whenReady(loader(key, context), (given) => (given instanceof Loaded ? given : takeValue(given)));
-    return whenReady(
-      traceAs === false ? load() : traceLoad(traceAs, context, load),
-      (given): KeyResults => new Map().set(key, given instanceof Loaded ? given : new Loaded(given)),
-    );
+/** As `traceLoad`, but gives what `take` makes of the result. That runs first, before any subscriber's code. */
+function runLoader<T>(
+  subject: string | string[] | false,
+  context: LoadContext<unknown>,
+  load: () => T | PromiseLike<T>,
+  take: (given: T) => KeyResults,
+): ReturnType<LoadKeys> {
+  if (subject === false || !tracing.hasSubscribers) return whenReady(load(), take);
+  let results: KeyResults;
+  const takeAndPass = (given: T): T => {
+    results = take(given);
+    return given;
   };
+  return whenReady(
+    traceLoad(subject, context, () => whenReady(load(), takeAndPass)),
+    () => results,
+  );
 }
 
-/** A batch loader, with the rules for its Map. */
+/** The loader of one key, as that of a batch of one. */
+export function loadOne({ key, loader, traceAs = key }: Call): LoadKeys {
+  const take = (given: Value | Loaded | undefined): KeyResults =>
+    new Map().set(key, given instanceof Loaded ? given : new Loaded(takeValue(given)));
+  return (_, context) =>
+    runLoader(traceAs, context, () => loader(key, withStale(context, context.stale.get(key))), take);
+}
+
 export function loadMany({ loader }: BatchCall): LoadKeys {
-  return (keys, context) => {
-    const results: KeyResults = new Map();
-    const takeMap = (given: unknown): unknown => {
-      if (!isMap(given)) throw wrongType("a loader's result", 'a Map', given);
-      const asked = new Set(keys);
-      for (const [anyKey, value] of given) {
-        const key = String(anyKey);
-        const result = asked.has(key) ? whenReady(value, takeKeyResult) : value;
-        // Also for a key that nobody asked for, since an unhandled rejection would end the process.
-        const handled = isPromise(result) ? result.catch((error: unknown) => ({ error })) : result;
-        if (asked.has(key)) results.set(key, handled as KeyResult | Promise<KeyResult>);
-      }
-      return given;
-    };
-    const load = () => whenReady(loader([...keys], context), takeMap);
-    return whenReady(traceLoad(keys, context, load), () => results);
-  };
+  return (keys, context) =>
+    runLoader(
+      keys,
+      context,
+      () => loader([...keys], context),
+      (given) => takeMap(keys, given),
+    );
+}
+
+/** The rules for a batch loader's Map: a key counts as its text, a promise is awaited, and each key fails alone. */
+function takeMap(keys: string[], given: unknown): KeyResults {
+  if (!isMap(given)) throw wrongType("a loader's result", 'a Map', given);
+  const asked = new Set(keys);
+  const results: KeyResults = new Map();
+  for (const [key, value] of given) {
+    if (asked.has(String(key))) {
+      const result = whenReady(value, takeKeyResult);
+      results.set(String(key), result instanceof Promise ? result.catch((error: unknown) => ({ error })) : result);
+    } else if (isPromise(value)) {
+      // Nobody asked for this key, but an unhandled rejection would end the process.
+      value.catch(() => {});
+    }
+  }
+  return results;
 }
 
 function takeKeyResult(value: unknown): KeyResult {

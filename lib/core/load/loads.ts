@@ -10,7 +10,7 @@ import { get } from '../cache/reader.js';
 import { closedError } from '../errors.js';
 import { after, monotonic } from '../memory/timers.js';
 import { WRITING } from '../shard/lock.js';
-import { BUSY, unlessBusy, withoutWaiting } from '../shard/waiting.js';
+import { BUSY, withoutWaiting } from '../shard/waiting.js';
 import { Attempt } from './attempt.js';
 import { type Answers, Caller } from './caller.js';
 import { Flight } from './flight.js';
@@ -106,7 +106,7 @@ export class Loads {
         checkKey(key);
         caller.pending.set(key, undefined);
       }
-      this.#place(caller, keys, unlessBusy);
+      this.#place(caller, keys, (work) => work());
       // After the attempt has set its timer, so that a timeout fails the load for all before it ends this caller's wait.
       caller.beginWait();
     });
@@ -114,7 +114,7 @@ export class Loads {
 
   /**
    * Gives each key its answer or a flight to wait in, and calls the loader once for those that nobody is loading.
-   * `run` decides whether that waits for locks.
+   * A call waits for locks, and a restart passes `withoutWaiting` for `run`.
    */
   #place(caller: Caller, keys: Iterable<string>, run: typeof withoutWaiting): void {
     let attempt: Attempt | undefined;
@@ -133,34 +133,37 @@ export class Loads {
     void attempt?.start();
   }
 
+  /** Takes the caller's step for one key. `attemptOf` gives the one call of its loader that all its keys share. */
   #placeKey(caller: Caller, key: string, attemptOf: () => Attempt): typeof BUSY | undefined {
     if (!caller.pending.has(key)) return undefined;
     const claim = this.#claim(caller.call, key);
     if (claim === BUSY) return BUSY;
     const { step, found, fits } = claim;
     const before = caller.pending.get(key);
-    const isRefresh = step.kind === 'load' && step.lease.refresh === 1;
-    if (step.kind === 'answer') caller.answer(key, step.value);
-    else if (isRefresh) caller.answer(key, step.stale);
-    // Without a lease nothing is stored, so a refresh would be of no use to anyone.
-    if (step.kind !== 'answer' && (fits || !isRefresh)) {
+    if (step.kind === 'answer') {
+      caller.answer(key, step.value);
+    } else if (step.kind === 'join') {
       const isNew = !this.#flights.byId.has(step.lease.id);
-      const flight = this.#flightOf(caller.call.engine, key, step, found.version);
-      if (step.kind === 'load') {
-        attemptOf().add(flight, found.version, step.stale && copyForCaller(step.stale));
-        flight.attempts.push(attemptOf());
-        this.#flights.byKey.set(key, flight);
+      const flight = this.#flightOf(caller, key, step, found);
+      const holds = flight.announceWait();
+      if (isNew && holds !== true) {
+        // The lease does not show this thread, so its outcome will not be posted, or has been already.
+        flight.end(RETRY, undefined);
+        return holds === BUSY ? BUSY : this.#placeKey(caller, key, attemptOf);
       }
-      if (!isRefresh) {
-        const holds = flight.isCounted || unlessBusy(() => flight.sync(true));
-        if (holds !== true && isNew && step.kind === 'join') {
-          // The lease does not show this thread, so its outcome may never be posted, or has been already.
-          flight.end(RETRY, undefined);
-          return holds === BUSY ? BUSY : this.#placeKey(caller, key, attemptOf);
+      caller.waitIn(flight, found);
+    } else {
+      const isRefresh = step.lease.refresh === 1;
+      if (isRefresh) caller.answer(key, step.stale);
+      // Without a lease nothing is stored, so a refresh would be of no use to anyone.
+      if (fits || !isRefresh) {
+        const flight = this.#flightOf(caller, key, step, found);
+        attemptOf().add(flight, found.version, step.stale);
+        this.#flights.byKey.set(key, flight);
+        if (!isRefresh) {
+          flight.announceWait();
+          caller.waitIn(flight, found);
         }
-        caller.keepFallback(key, found);
-        caller.pending.set(key, flight);
-        flight.callers.set(caller, found.version);
       }
     }
     // A caller who asks again, because its load is overdue, may have gone elsewhere.
@@ -192,17 +195,17 @@ export class Loads {
   }
 
   /** This thread's flight for the lease of a step, brought up to date or newly made. */
-  #flightOf(engine: Engine, key: string, { kind, lease }: Exclude<Step, { kind: 'answer' }>, version: number): Flight {
+  #flightOf({ call }: Caller, key: string, { kind, lease }: Exclude<Step, { kind: 'answer' }>, found: Found): Flight {
     let flight = this.#flights.byId.get(lease.id);
     if (flight === undefined) {
-      flight = new Flight(this.#flights, engine, key, lease);
+      flight = new Flight(this.#flights, call.engine, key, lease);
       this.#flights.add(flight);
       // Unless the lease is new, subscribe before this thread shows in it, since its outcome is posted only once.
       if (kind === 'load' && lease.attempts === 1) flight.isCounted = lease.waitingThreads === 1;
       else this.#flights.subscribe();
     }
     flight.lease = lease;
-    flight.version = version;
+    flight.version = found.version;
     return flight;
   }
 
