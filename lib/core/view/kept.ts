@@ -12,7 +12,7 @@ import type { Store } from '../cache/store.js';
 import { countHit, getVersioned, isUnchanged, type VersionedValue } from '../cache/versioned.js';
 import type { Codec } from './codec.js';
 import type { Coder } from './coder.js';
-import { MOST_READS, RecentReads } from './recent-reads.js';
+import { grown, MOST_READS, RecentReads } from './recent-reads.js';
 import { NO_SLOT, type Prefix, Slots } from './slots.js';
 
 /** What a read gives on a miss, since a codec may decode to `undefined`. */
@@ -71,10 +71,7 @@ export class KeptValues<T> {
     const byCodec = keptByStore.get(store) ?? new WeakMap();
     const kept = (byCodec.get(codec) as KeptValues<T> | undefined) ?? new KeptValues(coder);
     keptByStore.set(store, byCodec.set(codec, kept));
-    if (budget > kept.#budget) {
-      kept.#budget = budget;
-      kept.#recentReads.growFor(budget / CHARGE);
-    }
+    kept.#budget = Math.max(kept.#budget, budget);
     return kept;
   }
 
@@ -132,7 +129,10 @@ export class KeptValues<T> {
     if (old !== NO_SLOT) this.#forget(old);
     while (!this.#hasRoom(size)) this.#moveHand();
     const slot = this.#slots.add(prefix, rest);
-    if (slot * RECORD_WORDS === this.#words.length) this.#grow();
+    if (slot * RECORD_WORDS === this.#words.length) {
+      this.#words = grown(this.#words, 2 * this.#words.length);
+      this.#floats = new Float64Array(this.#words.buffer);
+    }
     this.#used += size;
     this.#words[slot * RECORD_WORDS + SIZE] = size;
     this.#words[slot * RECORD_WORDS + USES] = uses;
@@ -155,13 +155,6 @@ export class KeptValues<T> {
 
   #hasRoom(size: number): boolean {
     return this.#used + size <= this.#budget && this.#slots.size < MOST_VALUES;
-  }
-
-  #grow(): void {
-    const words = new Int32Array(this.#words.length * 2);
-    words.set(this.#words);
-    this.#words = words;
-    this.#floats = new Float64Array(words.buffer);
   }
 
   /** Takes a use from the next value, or evicts it if it has none left. */

@@ -11,7 +11,7 @@ import type { Coder } from './coder.js';
 import { MISSING } from './kept.js';
 import { joinTags, type ViewSettings } from './options.js';
 
-/** How often a call asks for a key whose answers cannot be decoded. Callers with another codec may keep winning. */
+/** How often a call asks for a key whose answers cannot be decoded. Loads by another codec may keep answering. */
 const MOST_TRIES = 3;
 
 /** By engine, since a view may be made for each request. */
@@ -23,7 +23,7 @@ export class TypedLoad<T> {
   readonly #loads: () => Loads;
   readonly #settings: ViewSettings;
   readonly #coder: Coder<T>;
-  /** For each key, stored bytes that the codec has refused. The cache takes an entry with these for none. */
+  /** For each key, stored bytes that the codec has refused. To the load, an entry with these counts as none. */
   readonly #undecodable = new Map<string, Buffer>();
   /** What this call's own loader has given. If that cannot be decoded, asking again will not help. */
   readonly #encoded = new Map<string, Value>();

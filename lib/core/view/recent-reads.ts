@@ -12,6 +12,13 @@ export const MOST_READS = COUNT + 1;
 const cellsFor = (values: number): number =>
   1 << (32 - Math.clz32(Math.min(Math.max(2 * values, FEWEST_CELLS), MOST_CELLS) - 1));
 
+/** A longer copy. */
+export function grown(words: Int32Array, length: number): Int32Array<ArrayBuffer> {
+  const longer = new Int32Array(length);
+  longer.set(words);
+  return longer;
+}
+
 /**
  * Counts the recent reads of keys whose values are not kept, to tell which are worth keeping. It holds only hashes, so a
  * key that is read once leaves nothing on the heap. A key is forgotten when newer ones have taken its cell.
@@ -19,20 +26,17 @@ const cellsFor = (values: number): number =>
 export class RecentReads {
   #cells = new Int32Array(FEWEST_CELLS);
 
-  /** Makes room for a budget that holds at most so many values. The counts start again. */
-  growFor(values: number): void {
-    if (cellsFor(values) > this.#cells.length) this.#cells = new Int32Array(cellsFor(values));
-  }
-
   /**
    * Counts a read, and says whether the key has now had `reads` of them. If so, its count starts again. `values` is how
    * many values of this key's size the budget holds. Keys of large values crowd into the start of the table and are
    * forgotten sooner, so they must be read more often to be kept.
    */
   reaches(hash: number, reads: number, values: number): boolean {
+    const span = cellsFor(values);
+    if (span > this.#cells.length) this.#cells = grown(this.#cells, span);
     const cells = this.#cells;
     const fingerprint = hash & ~COUNT;
-    const bucket = fingerprint & (cellsFor(values) - 1);
+    const bucket = fingerprint & (span - 1);
     let empty = -1;
     for (let at = bucket; at < bucket + BUCKET_CELLS; at++) {
       const cell = cells[at]!;
