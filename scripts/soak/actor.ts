@@ -1,5 +1,5 @@
 import { setImmediate as turn } from 'node:timers/promises';
-import { type BigCache, type Config, type LoadOptions, type Logger, RemoveReason } from 'bigcache';
+import { type BigCache, type Config, type LoadOptions, type Logger, RemoveReason, type TypedCache } from 'bigcache';
 import { COUNTER, COUNTER_STEP, type Ledger, Tally } from './ledger.js';
 import { type Random, seeded } from './random.js';
 import { idOf, keyOf, record } from './values.js';
@@ -40,9 +40,18 @@ export function checkingCallbacks(ledger: Ledger, fail: (error: unknown) => void
   };
 }
 
+/** What a view decodes a value to. */
+interface Decoded {
+  readonly text: string;
+}
+
 /** One thread's traffic: it writes its own keys, reads and loads everyone's, and throws at the first wrong answer. */
 export class Actor {
   readonly #cache: BigCache;
+  /** It keeps hot values decoded, and must answer as the cache itself does. */
+  readonly #view: TypedCache<Decoded>;
+  /** What the view has given before, to count the reads that it answered from what it keeps. */
+  readonly #given = new WeakSet<Decoded>();
   readonly #ledger: Ledger;
   readonly #workload: Workload;
   readonly #thread: number;
@@ -55,6 +64,8 @@ export class Actor {
 
   constructor(cache: BigCache, ledger: Ledger, workload: Workload, thread: number, seed: number) {
     this.#cache = cache;
+    const codec = { encode: ({ text }: Decoded) => text, decode: (bytes: Buffer) => ({ text: bytes.toString() }) };
+    this.#view = cache.withCodec(codec, { keepDecoded: 1 });
     this.#ledger = ledger;
     this.#workload = workload;
     this.#thread = thread;
@@ -80,7 +91,8 @@ export class Actor {
     const dice = this.#random(1000);
     const own = pickId(this.#workload, this.#random, this.#thread);
     const any = pickId(this.#workload, this.#random, this.#random(this.#workload.threads));
-    if (dice < 420) this.#read(any);
+    if (dice < 380) this.#read(any);
+    else if (dice < 420) this.#readOften(any);
     else if (dice < 440) this.#readMany(any);
     else if (dice < 890) this.#write(own);
     else if (dice < 910) this.#writeMany(own);
@@ -104,10 +116,20 @@ export class Actor {
     this.#saw(id, floor, this.#fetch(keyOf(id)));
   }
 
+  /** A view keeps a value only once it has been read a few times. */
+  #readOften(id: number): void {
+    for (let count = 0; count < 5; count++) {
+      const floor = this.#ledger.floor(id);
+      this.#saw(id, floor, this.#bytesOf(this.#view.get(keyOf(id))));
+    }
+  }
+
   #readMany(id: number): void {
     const ids = groupOf(id);
     const floors = ids.map((each) => this.#ledger.floor(each));
-    const values = this.#cache.getMany(ids.map(keyOf));
+    const keys = ids.map(keyOf);
+    const values =
+      this.#random(2) === 0 ? this.#cache.getMany(keys) : this.#view.getMany(keys).map((each) => this.#bytesOf(each));
     for (const [index, each] of ids.entries()) this.#saw(each, floors[index]!, values[index]);
   }
 
@@ -119,7 +141,7 @@ export class Actor {
   }
 
   #fetch(key: string): Buffer | undefined {
-    switch (this.#random(5)) {
+    switch (this.#random(8)) {
       case 0: {
         const text = this.#cache.getString(key);
         return text === undefined ? undefined : Buffer.from(text);
@@ -134,9 +156,18 @@ export class Actor {
       }
       case 3:
         return this.#cache.peek(key);
-      default:
+      case 4:
         return this.#cache.get(key);
+      default:
+        return this.#bytesOf(this.#view.get(key));
     }
+  }
+
+  #bytesOf(value: Decoded | undefined): Buffer | undefined {
+    if (value === undefined) return undefined;
+    if (this.#given.has(value)) this.#ledger.count(this.#thread, Tally.KeptHits);
+    this.#given.add(value);
+    return Buffer.from(value.text);
   }
 
   #write(id: number): void {
@@ -223,7 +254,12 @@ export class Actor {
   }
 
   #load(id: number): void {
-    this.#checkLoad([id], async (options) => [await this.#cache.getOrLoad(keyOf(id), () => this.#query(id), options)]);
+    const throughView = async (options: LoadOptions): Promise<Buffer | undefined> => {
+      const loader = () => this.#query(id).then((bytes) => bytes && { text: bytes.toString() });
+      return this.#bytesOf(await this.#view.getOrLoad(keyOf(id), loader, options));
+    };
+    const directly = (options: LoadOptions) => this.#cache.getOrLoad(keyOf(id), () => this.#query(id), options);
+    this.#checkLoad([id], async (options) => [await (this.#random(2) === 0 ? throughView : directly)(options)]);
   }
 
   #loadMany(id: number): void {

@@ -4,7 +4,7 @@ import { idOf, keyOf, versionOf } from './values.js';
 export const GROUP_SIZE = 8;
 
 /** What each thread counts in the ledger. */
-export const Tally = { Operations: 0, Hits: 1, Stores: 2, Loads: 3, Increments: 4 } as const;
+export const Tally = { Operations: 0, Hits: 1, Stores: 2, Loads: 3, Increments: 4, KeptHits: 5 } as const;
 type Tally = (typeof Tally)[keyof typeof Tally];
 
 /** The removals that callbacks have received are counted by reason, in this many words. */

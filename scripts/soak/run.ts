@@ -44,6 +44,7 @@ function audit(cache: BigCache, ledger: Ledger, reported: number, unsure: number
   );
   ensure(stored >= counted && stored <= counted + unsure, `The cache counted ${stored} stores, the threads ${counted}`);
   ensure(ledger.total(Tally.Hits) > 0, 'No read ever hit');
+  ensure(ledger.total(Tally.KeptHits) > 0, 'No view ever gave a value that it had kept');
   const seen = new Set<string>();
   for (const [key, value] of cache) {
     ledger.checkEntry(key, value, ledger.floors);
@@ -130,6 +131,7 @@ export async function soak(settings: Settings): Promise<Record<string, number>> 
     return {
       operations: ledger.total(Tally.Operations),
       'values checked': ledger.total(Tally.Hits) + sum(removals),
+      'of them kept decoded': ledger.total(Tally.KeptHits),
       loads: ledger.total(Tally.Loads),
       'entries restored': sum(restored),
       'MiB held at most': Math.round(peakBytes / MiB),
