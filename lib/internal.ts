@@ -16,7 +16,7 @@ import type { Log } from './core/log.js';
 
 export * from './core/arguments.js';
 /** @internal Left out of the declarations here as they are there. */
-export { attachForScan, engineOf, loadsOf } from './core/bigcache.js';
+export { attachForScan, engineOf, loadsOf, observe } from './core/bigcache.js';
 export type { Account } from './core/cache/account.js';
 export { restoreMany } from './core/cache/batch.js';
 export type { Counters } from './core/cache/blocks.js';

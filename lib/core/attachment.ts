@@ -6,21 +6,22 @@ import { Store } from './cache/store.js';
 import { Sweeper } from './cache/sweeper.js';
 import type { AttachOptions, Config } from './config.js';
 import { Loads } from './load/loads.js';
+import { Changer } from './named/changer.js';
 import { Callbacks, reasonsOf } from './removal/callbacks.js';
 import { RemoveReason } from './shard/reason.js';
 import { Control, WATCHED } from './threads/control.js';
-import { Registry } from './threads/registry.js';
+import { PID, Registry } from './threads/registry.js';
 import { WeakLink } from './weak-link.js';
 
 /** A thread's slot in a cache. It outlives a forgotten attachment until the collector reports that. */
-interface Tenancy {
+interface Occupancy {
   readonly threads: Registry;
   readonly attachment: WeakRef<WeakLink<Attachment>>;
 }
 
 /** By the cache's id. */
-const tenancies = new Map<string, Tenancy>();
-const attachmentOf = (id: string): Attachment | undefined => tenancies.get(id)?.attachment.deref()?.target;
+const occupancies = new Map<string, Occupancy>();
+const attachmentOf = (id: string): Attachment | undefined => occupancies.get(id)?.attachment.deref()?.target;
 const forgotten = new FinalizationRegistry<string>((id) => {
   if (attachmentOf(id) === undefined) leave(id);
 });
@@ -30,8 +31,8 @@ const pinned = new Set<Attachment>();
 const byStore = new WeakMap<Store, Attachment>();
 
 function leave(id: string): void {
-  tenancies.get(id)?.threads.leave();
-  tenancies.delete(id);
+  occupancies.get(id)?.threads.leave();
+  occupancies.delete(id);
 }
 
 /** The parts that all of a thread's BigCache objects on one cache share. */
@@ -44,21 +45,36 @@ export class Attachment {
   private readonly link = WeakLink.to<Attachment>(this);
   private readonly callbacks = new Map<Engine, Callbacks>();
   private sharedHandle: Handle | undefined;
+  private changer: Changer | undefined;
   private users = 0;
 
-  private constructor({ settings }: Source, connection: Connection, options: AttachOptions) {
-    // An idle pool worker may never hear the collector's report on an earlier attachment.
+  private constructor(source: Source, connection: Connection, options: AttachOptions) {
+    const { settings, isObserver } = source;
+    // An idle pool worker may never get the collector's report on an earlier attachment.
     leave(settings.id);
-    const control = new Control(connection.memory.control, settings);
-    const threads = new Registry(connection.memory, control.slots, [...control.shardHeaders, ...control.arenaHeaders]);
-    const store = new Store(settings, connection, control, threads);
-    tenancies.set(settings.id, { threads, attachment: this.link.ref });
+    const control = new Control(connection.memory.control, settings.frame);
+    const threads = new Registry(connection.memory, control.slots, control.locks);
+    let store: Store;
+    try {
+      store = new Store(source, connection, control, threads);
+    } catch (error) {
+      threads.leave();
+      throw error;
+    }
+    if (!isObserver) threads.set(PID, process.pid);
+    occupancies.set(settings.id, { threads, attachment: this.link.ref });
     byStore.set(store, this);
     forgotten.register(this, settings.id, this);
     this.engine = new Engine(store, options);
     this.loads = new Loads(this.engine);
     this.sweeper = settings.cleanWindow > 0 ? new Sweeper(this.engine, settings.cleanWindow) : undefined;
     this.stopFakeTimer = this.sweeper && sweepOnFakeTimers(this.engine, this.sweeper);
+    if (!isObserver) this.workOnChanges();
+  }
+
+  /** From now on, this thread does its part when the config of a named cache changes. */
+  workOnChanges(): void {
+    if (this.engine.store.connection.named !== undefined) this.changer ??= new Changer(this.engine);
   }
 
   /** Attaches one more user in this thread, with these functions and callbacks. */
@@ -112,6 +128,8 @@ export class Attachment {
     if (--this.users > 0) return;
     this.sweeper?.stop();
     this.stopFakeTimer?.();
+    this.changer?.stop();
+    this.engine.store.trimming.stop();
     this.engine.close();
     forgotten.unregister(this);
     leave(engine.id);

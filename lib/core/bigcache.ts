@@ -3,7 +3,7 @@ import { Attachment } from './attachment.js';
 import * as batch from './cache/batch.js';
 import * as bulk from './cache/bulk.js';
 import type { Engine } from './cache/engine.js';
-import { createSource, type Handle, openSource, sourceOf } from './cache/handle.js';
+import { createSource, type Handle, sourceOf } from './cache/handle.js';
 import * as iterate from './cache/iterate.js';
 import { STORED } from './cache/operation.js';
 import { checkSetOptions, type SetOptions } from './cache/options.js';
@@ -16,7 +16,9 @@ import * as writer from './cache/writer.js';
 import {
   type AttachOptions,
   type Config,
+  type ConfigChanges,
   checkAttachOptions,
+  checkChanges,
   checkConfig,
   checkOpenConfig,
   checkUnlinkOptions,
@@ -26,6 +28,9 @@ import {
 import { BigCacheError, closedError } from './errors.js';
 import type { BatchLoader, Loader, LoadOptions } from './load/request.js';
 import { pathOf, unlinkFile } from './memory/file.js';
+import { type CacheInfo, infoOf } from './named/info.js';
+import { observeSource, openSource } from './named/open.js';
+import { reconfigure, reconfigureInBackground } from './named/reconfigure.js';
 import { reasonsOf } from './removal/callbacks.js';
 import { EXPIRING } from './threads/control.js';
 import { TypedCache } from './typed-cache.js';
@@ -38,6 +43,11 @@ export let engineOf: (cache: BigCache) => Engine;
 export let loadsOf: (cache: BigCache) => Attachment['loads'];
 /** @internal Attaches without the cache's hasher and clock, so the result is good for `scan` alone. */
 export let attachForScan: (handle: Handle) => BigCache;
+/**
+ * @internal Opens a named cache for a command that looks inside, if there is one. That makes, migrates and sweeps
+ * nothing, and is no holder. `isOlder` says that an older release wrote the file, which must then not be reconfigured.
+ */
+export let observe: (name: string, directory?: string) => { cache: BigCache; isOlder: boolean } | undefined;
 
 /**
  * A cache of bytes in shared memory. Every thread that attaches to it reads and writes the same entries, directly.
@@ -58,6 +68,10 @@ export class BigCache implements Iterable<[string, Buffer]> {
       return cache.#attachment!.loads;
     };
     attachForScan = (handle) => new BigCache(...Attachment.enter(sourceOf(handle), {}));
+    observe = (name, directory) => {
+      const source = observeSource(name, directory);
+      return source && { cache: new BigCache(...Attachment.enter(source, {})), isOlder: source.isOlder };
+    };
   }
 
   private constructor(attachment: Attachment, engine: Engine) {
@@ -85,7 +99,13 @@ export class BigCache implements Iterable<[string, Buffer]> {
     const cache = new BigCache(...Attachment.enter(source, checked));
     cache.#attachment!.pin();
     if (source.isNew) bulk.followHints(cache.#engine, checked);
-    if (source.news !== undefined) cache.#engine.logger.warn(`bigcache: ${source.news}`);
+    for (const warning of source.warnings) cache.#engine.logger.warn(`bigcache: ${warning}`);
+    try {
+      if (source.needsChange) reconfigureInBackground(cache.#engine, checked);
+    } catch (error) {
+      cache.close();
+      throw error;
+    }
     return cache;
   }
 
@@ -286,7 +306,10 @@ export class BigCache implements Iterable<[string, Buffer]> {
     return this.len();
   }
 
-  /** The bytes of shared memory that are allocated. It never passes `hardMaxCacheSize`. */
+  /**
+   * The bytes of shared memory that are allocated. They pass `hardMaxCacheSize` only while removals or the results of
+   * loads wait for another thread, and while the cache is reconfigured.
+   */
   capacity(): number {
     return this.#engine.store.capacity;
   }
@@ -308,7 +331,9 @@ export class BigCache implements Iterable<[string, Buffer]> {
 
   /** The cost budget; Infinity if there is none. */
   maxCost(): number {
-    return this.#engine.store.budget.max;
+    const { store } = this.#engine;
+    store.follow();
+    return store.budget.max;
   }
 
   /** The cost budget less what the entries take of it. */
@@ -320,6 +345,22 @@ export class BigCache implements Iterable<[string, Buffer]> {
   /** Sets the cost budget for all threads. A lower one evicts before this returns. */
   updateMaxCost(maxCost: number): void {
     bulk.updateMaxCost(this.#engine, maxCost);
+  }
+
+  /** The cache's name and file, the config in force, and the processes that have it open. */
+  info(): CacheInfo {
+    return infoOf(this.#engine.store);
+  }
+
+  /**
+   * Changes a named cache for all who have it open, while they go on using it, and resolves when that is done. Entries
+   * keep their deadlines. If they no longer fit, the policy evicts.
+   */
+  async reconfigure(changes: ConfigChanges): Promise<void> {
+    const checked = checkChanges(changes);
+    const engine = this.#open();
+    this.#attachment!.workOnChanges();
+    await reconfigure(engine, checked);
   }
 
   /** The same cache, with values that pass through a codec. A view is cheap to make. */

@@ -147,6 +147,3 @@ export const checkChanges = (changes: ConfigChanges): ConfigChanges =>
     policy: CONFIG_RULES.policy,
     maxCost: CONFIG_RULES.maxCost,
   });
-
-// TODO: remove when cache/options.ts takes it from arguments.ts.
-export { advice } from './arguments.js';

@@ -34,7 +34,7 @@ export async function loadSnapshot(
     report();
 
     // An index that grew step by step would be rehashed many times.
-    for (let shard = 0; header.entries > MANY_ENTRIES && shard < engineOf(cache).shardCount; shard++) {
+    for (let shard = 0; header.entries > MANY_ENTRIES && shard < engineOf(cache).store.shards.length; shard++) {
       expectEntries(engineOf(cache), shard, header.entries, header.bytes / header.entries);
       await nextTurn();
     }

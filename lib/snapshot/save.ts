@@ -51,10 +51,10 @@ async function saveShards(
   report: (entries: number) => void,
 ): Promise<Totals & { version: number }> {
   const totals = { entries: 0, bytes: FILE_HEADER_BYTES, version: FIRST_VERSION };
-  const { shardCount } = engineOf(cache);
-  const width = Math.ceil(shardCount / MAX_SPANS);
+  const { parts } = engineOf(cache).store;
+  const width = Math.ceil(parts / MAX_SPANS);
   const unfinished: Span[] = [];
-  for (let shard = 0; shard < shardCount; shard += width) unfinished.push({ shard, cursor: 0, end: shard + width });
+  for (let shard = 0; shard < parts; shard += width) unfinished.push({ shard, parts, cursor: 0, end: shard + width });
   await inLanes(runner.threads, async () => {
     signal?.throwIfAborted();
     const next = unfinished.pop();

@@ -18,6 +18,8 @@ const BATCH_RECORDS = 32;
 
 /** What is left of a run of shards: from `cursor` in `shard` up to, and without, the shard `end`. */
 export interface Span {
+  /** The number of shards when the save began. The scan keeps to those, even if the cache gets others. */
+  readonly parts: number;
   readonly shard: number;
   readonly cursor: number;
   readonly end: number;
@@ -53,7 +55,7 @@ export interface Runner {
 export async function saveStep(
   engine: Engine,
   blocks: BlockWriter,
-  { shard, cursor, end, now }: SaveFrom,
+  { shard, parts, cursor, end, now }: SaveFrom,
 ): Promise<Saved> {
   const before = { ...blocks.written };
   let version = FIRST_VERSION;
@@ -63,7 +65,7 @@ export async function saveStep(
       await nextTurn();
       turnEnd = performance.now() + TURN_MS;
     }
-    cursor = scan(engine, shard, cursor, now, (entry) => {
+    cursor = scan(engine, { part: shard, parts, cursor }, now, (entry) => {
       const { valueLength, deadline, renewable, grace, staleWhileRevalidate, staleIfError, cost } = entry;
       const key = entry.key();
       const tags = entry.tags();
@@ -78,7 +80,7 @@ export async function saveStep(
   } while (shard < end && blocks.written.bytes - before.bytes < STEP_BYTES);
   await blocks.flush();
   return {
-    rest: { shard, cursor, end },
+    rest: { shard, parts, cursor, end },
     version,
     entries: blocks.written.entries - before.entries,
     bytes: blocks.written.bytes - before.bytes,

@@ -151,7 +151,7 @@ export class Replica {
   /** Frees the lock of every slot but one, as the death of their threads would. */
   endThreads(sparedSlot = 0) {
     const { control, settings } = this.handle;
-    const locks = new BigInt64Array(control, control.byteLength - 8 * settings.slots);
+    const locks = new BigInt64Array(control, control.byteLength - 8 * settings.frame.slots);
     locks.fill(0n, 0, sparedSlot).fill(0n, sparedSlot + 1);
   }
 }

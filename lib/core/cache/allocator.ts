@@ -9,7 +9,7 @@ import type { Ring } from '../shard/ring.js';
 import { type Shard, SPARE_PAGES } from '../shard/shard.js';
 import { BUCKET_BYTES } from '../shard/table.js';
 import type { Budget } from './budget.js';
-import type { Settings } from './settings.js';
+import type { Geometry } from './geometry.js';
 
 /** Each step of growth rehashes all of the index, so it grows by at least the second factor. */
 const INDEX_GROWTH = 1.5;
@@ -33,24 +33,27 @@ const LEAN_SHARE = { fifo: 0.25, tinylfu: 0.98 };
 export class Allocator implements Pressure {
   readonly shard: Shard;
   readonly policy: Policy;
+  /** The allocators of all shards in its arena, itself included. */
+  readonly siblings: readonly Allocator[];
+  readonly geometry: Geometry;
   /** The shard's even share of its arena's pages. */
   private readonly pageShare: number;
   private readonly budget: Budget;
-  private readonly settings: Settings;
 
-  constructor(shard: Shard, budget: Budget, settings: Settings) {
+  constructor(shard: Shard, siblings: readonly Allocator[], budget: Budget, geometry: Geometry) {
+    this.siblings = siblings;
     this.shard = shard;
     this.budget = budget;
-    this.settings = settings;
-    this.pageShare = usablePages(settings.shardBytes / settings.pageBytes, settings.pageBytes);
+    this.geometry = geometry;
+    this.pageShare = usablePages(geometry.shardBytes / geometry.pageBytes, geometry.pageBytes);
     this.policy =
-      settings.policy === 'fifo'
+      geometry.policy === 'fifo'
         ? new Fifo(shard)
-        : new TinyLfu(shard, this, Math.ceil(settings.numCounters / settings.shards));
+        : new TinyLfu(shard, this, Math.ceil(geometry.numCounters / geometry.shards));
   }
 
   get costShare(): number {
-    return this.budget.share;
+    return this.budget.max / this.geometry.shards;
   }
 
   get wordShare(): number {
@@ -62,7 +65,7 @@ export class Allocator implements Pressure {
   get isLean(): boolean {
     const { pageCount, table, sketch, free } = this.shard;
     const held = pageCount + table.array.pageCount + sketch.pageCount + free.count;
-    return held < this.pageShare * LEAN_SHARE[this.settings.policy];
+    return held < this.pageShare * LEAN_SHARE[this.geometry.policy];
   }
 
   isFull(size: number, cost: number): boolean {
@@ -83,17 +86,17 @@ export class Allocator implements Pressure {
 
   /** The pages that the index must gain before it takes one more entry. It aims at the size that the full cache needs. */
   indexPagesNeeded(): number {
-    const { shard, entries, settings } = this;
+    const { shard, entries, geometry } = this;
     const before = shard.table.array.pageCount;
     if (entries < shard.table.capacity) return 0;
     if (before === 0) return 1;
     const bucketBytes = BUCKET_BYTES / FULL_LOAD;
-    const entryBytes = ((shard.pageCount + shard.sketch.pageCount) * settings.pageBytes) / entries + bucketBytes;
+    const entryBytes = ((shard.pageCount + shard.sketch.pageCount) * geometry.pageBytes) / entries + bucketBytes;
     const whenFull = Math.min(
-      (this.pageShare * settings.pageBytes) / entryBytes,
+      (this.pageShare * geometry.pageBytes) / entryBytes,
       (entries * this.costShare) / shard.cost,
     );
-    const pagesWhenFull = (whenFull * bucketBytes) / settings.pageBytes;
+    const pagesWhenFull = (whenFull * bucketBytes) / geometry.pageBytes;
     const wanted = pagesWhenFull < before * INDEX_GROWTH * LEAST_INDEX_GROWTH ? pagesWhenFull : before * INDEX_GROWTH;
     return Math.ceil(Math.max(wanted, before * LEAST_INDEX_GROWTH)) - before;
   }
@@ -155,7 +158,7 @@ export class Allocator implements Pressure {
   /** Gives the sketch the pages that the policy asks for: all that can be had, or else one of the spare ones. */
   growSketch(): void {
     const { arena, free, sketch } = this.shard;
-    const missing = Math.min(this.policy.sketchPages(), this.settings.sketchPages) - sketch.pageCount;
+    const missing = Math.min(this.policy.sketchPages(), this.geometry.sketchPages) - sketch.pageCount;
     if (missing <= 0) return;
     free.reserve(Math.min(missing + SPARE_PAGES, free.count + arena.obtainable));
     // Taking a spare page refuses nobody and evicts nothing now. The next eviction makes up for it.
@@ -175,7 +178,7 @@ export class Allocator implements Pressure {
 
   /** The same where a whole page is wanted, so FIFO may take several entries at once. */
   evictForPage(allowance: number): number {
-    const isFifo = this.settings.policy === 'fifo' && this.shard.count > 0;
+    const isFifo = this.geometry.policy === 'fifo' && this.shard.count > 0;
     return isFifo && evictPlain(this.shard) > 0 ? allowance : this.evict(allowance);
   }
 
@@ -184,7 +187,7 @@ export class Allocator implements Pressure {
   }
 
   private get shrunkIndexPages(): number {
-    return Math.ceil(((this.entries + 1) * BUCKET_BYTES) / SHRUNK_LOAD / this.settings.pageBytes);
+    return Math.ceil(((this.entries + 1) * BUCKET_BYTES) / SHRUNK_LOAD / this.geometry.pageBytes);
   }
 
   private get indexIsSparse(): boolean {

@@ -6,6 +6,7 @@ const TOLERANCE = 1e-12;
 /** A shard that holds more than this much of its even share makes room itself. A leaner one leaves that to the fattest. */
 const OWN_SHARE = 0.9;
 export const NO_SHARD = -1;
+const NO_COSTS = new Float64Array(0);
 
 /**
  * The one cost budget of all shards. Each publishes its cost before it unlocks, so a writer adds them up without their
@@ -13,23 +14,36 @@ export const NO_SHARD = -1;
  */
 export class Budget {
   private readonly floats: Float64Array;
-  private readonly costs: Float64Array;
-  private readonly first: number;
+  /** What each shard has published. While entries move to new shards, the old ones come first in the order of ids. */
+  private costs: Float64Array = NO_COSTS;
+  private oldCosts: Float64Array = NO_COSTS;
+  private firstId = 0;
+  /** The budget until someone sets another. */
+  private configured = Infinity;
 
-  /** `first` is the budget until someone sets another. */
-  constructor(control: Control, shards: number, first: number) {
+  constructor(control: Control) {
     this.floats = control.floats;
-    this.costs = control.costs.subarray(0, shards);
-    this.first = first;
+  }
+
+  configure(maxCost: number, firstId: number, costs: Float64Array, oldCosts: Float64Array = NO_COSTS): void {
+    this.configured = maxCost;
+    this.firstId = firstId;
+    this.costs = costs;
+    this.oldCosts = oldCosts;
   }
 
   get max(): number {
     const set = this.floats[MAX_COST]!;
-    return set === 0 ? this.first : set;
+    return set === 0 ? this.configured : set;
   }
 
   set max(value: number) {
     this.floats[MAX_COST] = value;
+  }
+
+  /** Keeps the budget as it is, also when the config gets another. */
+  pin(): void {
+    this.floats[MAX_COST] = this.max;
   }
 
   get limited(): boolean {
@@ -53,13 +67,12 @@ export class Budget {
 
   /** If the budget is passed: the id of the shard that holds the most, or `spared` if no other holds any. Otherwise NO_SHARD. */
   fattest(spared: number): number {
-    const { costs } = this;
     if (this.total(NO_SHARD, 0) <= this.ceiling) return NO_SHARD;
     let fattest = spared;
-    for (let i = 0, most = 0; i < costs.length; i++) {
-      if (i === spared || costs[i]! <= most) continue;
-      most = costs[i]!;
-      fattest = i;
+    for (let id = this.firstId, most = 0; id <= this.lastId; id++) {
+      if (id === spared || this.costOf(id) <= most) continue;
+      most = this.costOf(id);
+      fattest = id;
     }
     return fattest;
   }
@@ -73,9 +86,19 @@ export class Budget {
    * if fattest() and isPassed() could disagree, a shard would be asked for ever to evict, and never do so.
    */
   private total(id: number, cost: number): number {
-    const { costs } = this;
     let sum = 0;
-    for (let i = 0; i < costs.length; i++) sum += i === id ? cost : costs[i]!;
+    // The new shards first, so that an entry which moves meanwhile may be missed, but is not counted twice.
+    for (let i = this.lastId; i >= this.firstId; i--) sum += i === id ? cost : this.costOf(i);
     return sum;
+  }
+
+  private costOf(id: number): number {
+    const { oldCosts } = this;
+    const index = id - this.firstId;
+    return index < oldCosts.length ? oldCosts[index]! : this.costs[index - oldCosts.length]!;
+  }
+
+  private get lastId(): number {
+    return this.firstId + this.oldCosts.length + this.costs.length - 1;
   }
 }

@@ -36,10 +36,16 @@ function shed(shard: Shard, store: Store): void {
 /** Brings the cost within the budget, at the expense of the fattest shards. The one just written to comes last. */
 export function enforceBudget(engine: Engine, written: number, now: number): void {
   while (!engine.isClosed && engine.store.budget.limited) {
-    const fattest = engine.store.budget.fattest(written);
-    if (fattest === NO_SHARD) return;
-    engine.run((store) => store.shards[fattest]!.write(now, shed, store));
+    if (!engine.run((store) => shedOnce(store, written, now))) return;
   }
+}
+
+/** Does one turn of that. False if the cost is within the budget. */
+export function shedOnce(store: Store, written: number, now: number): boolean {
+  store.follow();
+  const fattest = store.budget.fattest(written);
+  store.allocators[fattest]?.shard.write(now, shed, store);
+  return fattest !== NO_SHARD;
 }
 
 export function updateMaxCost(engine: Engine, maxCost: number): void {
@@ -80,7 +86,7 @@ function removeAll(shard: Shard, store: Store): void {
 
 export function reset(engine: Engine): void {
   const now = engine.nowIf(EXPIRING);
-  for (const shard of engine.store.shards) {
+  for (const shard of engine.store.eachShard()) {
     // Batches for as many entries as there were at first. What writers have added meanwhile goes in the last turn.
     for (let left = wantsEach(engine.store) ? shard.count : 0; left > 0; ) {
       left -= engine.run(() => shard.write(now, removeSome)) || left;
@@ -95,19 +101,20 @@ export function followHints(engine: Engine, config: Config): void {
   const entryBytes = (config.maxEntrySize ?? 0) + PLAIN_WORDS * 4;
   const mostBytes = Math.min((settings.shardBytes * shards.length) / 2, MAX_HINTED_BYTES);
   const entries = Math.min(config.maxEntriesInWindow ?? 0, mostBytes / entryBytes);
-  for (const shard of entries === 0 ? [] : shards) {
+  for (const [index, shard] of entries === 0 ? [] : shards.entries()) {
     shard.arena.allocate((entries * entryBytes) / settings.arenas);
-    expectEntries(engine, shard.id, entries, entryBytes);
+    expectEntries(engine, index, entries, entryBytes);
   }
 }
 
 /** Sizes one shard's index for its share of so many entries of this size, or of as many as the cache can hold. */
-export function expectEntries(engine: Engine, id: number, entries: number, entryBytes: number): void {
+export function expectEntries(engine: Engine, index: number, entries: number, entryBytes: number): void {
   const { settings, shards, budget } = engine.store;
   const bucketBytes = BUCKET_BYTES / FULL_LOAD;
   const own = Math.min(entries / shards.length, settings.shardBytes / (entryBytes + bucketBytes), budget.share);
   const pages = Math.floor((own * bucketBytes) / settings.pageBytes);
-  shards[id]!.write(NO_TIME, ({ free, table }) => {
-    if (table.array.pageCount < pages && free.reserve(pages - table.array.pageCount)) table.resize(pages);
+  shards[index]?.write(NO_TIME, ({ free, table, isServing }) => {
+    const missing = isServing && settings.change === undefined ? pages - table.array.pageCount : 0;
+    if (missing > 0 && free.reserve(missing)) table.resize(pages);
   });
 }

@@ -59,10 +59,6 @@ export class Engine {
     return this.#store === undefined;
   }
 
-  get shardCount(): number {
-    return this.store.shards.length;
-  }
-
   get blocks(): Blocks {
     return this.store.blocks;
   }
@@ -148,7 +144,7 @@ export class Engine {
     const store = this.#store;
     if (!store?.hasNews) return;
     store.hasNews = false;
-    for (const note of store.notes.splice(0)) this.logger.info(note);
+    for (const [level, note] of store.notes.splice(0)) this.logger[level](note);
     store.reports.pace(this.logger);
     store.listener?.deliver();
   }

@@ -1,6 +1,7 @@
 /**
- * Walks a shard in the order of its hashes, a batch for each turn of the lock. Entries move and the index is resized
- * between batches, but a key's hash stays: so a key that is there throughout is met exactly once, and the walk ends.
+ * Walks the cache by its keys' hashes, a batch for each turn of a lock. The low bits of a hash say which part it is in,
+ * and a walk has a part for each shard that it starts with. Between batches, entries move, indexes are resized, and even
+ * the shards may be replaced. But a key's hash stays, so one that is there throughout is met exactly once.
  */
 import { setImmediate } from 'node:timers/promises';
 import { wrongType } from '../arguments.js';
@@ -11,12 +12,13 @@ import { WRITES } from '../shard/header.js';
 import { keyOf } from '../shard/key.js';
 import { WRITING } from '../shard/lock.js';
 import { RemoveReason } from '../shard/reason.js';
-import { NO_TIME, READING, type Shard } from '../shard/shard.js';
+import { MOVED, NO_TIME, READING, type Shard } from '../shard/shard.js';
 import { copyValue } from '../shard/slab.js';
 import { BUCKET_BYTES, HASHES } from '../shard/table.js';
 import { tagsOf } from '../tags/tag-list.js';
 import type { Engine } from './engine.js';
 import { has, peek } from './reader.js';
+import type { Store } from './store.js';
 
 /** The cursor after the last batch. */
 const END = -1;
@@ -26,35 +28,66 @@ const BATCH_WORDS = 64 * 1024;
 /** `deletePrefix` lets the event loop turn after this many milliseconds of work. */
 const SLICE_MS = 2;
 
-/** The entries and internal records of the batch that starts at `cursor`, and the next cursor. It needs the lock. */
-function batchAt({ table, rings, main, window }: Shard, cursor: number): [entries: number[], next: number] {
-  const count = rings.reduce((sum, ring) => sum + ring.count, 0);
-  if (count === 0) return [[], END];
-  const words = main.liveWords + window.liveWords;
-  const share = Math.min(BATCH_BUCKETS / table.buckets, Math.max(BATCH_WORDS / words, 1 / count));
-  const end = Math.min(HASHES, cursor + Math.ceil(share * HASHES));
-  const entries: number[] = [];
-  table.forEachBetween(cursor, end, (entry) => entries.push(entry));
-  return [entries, end === HASHES ? END : end];
+/** Where a walk stands: at `cursor` among the hashes whose low bits are `part`, of so many `parts`. */
+export interface Position {
+  readonly part: number;
+  readonly parts: number;
+  readonly cursor: number;
 }
 
-/** Gives each batch of each shard to `visit` under the lock, and yields what that returns once the lock is free. */
+/** Receives the entries and internal records of a batch under their shard's lock. */
+type Visit = (shard: Shard, entries: number[]) => void;
+
+/** The hash at which a batch of this shard should end. It needs the lock. */
+function batchEnd({ table, rings, main, window }: Shard, cursor: number): number {
+  const count = rings.reduce((sum, ring) => sum + ring.count, 0);
+  if (count === 0) return HASHES;
+  const words = main.liveWords + window.liveWords;
+  const share = Math.min(BATCH_BUCKETS / table.buckets, Math.max(BATCH_WORDS / words, 1 / count));
+  return Math.min(HASHES, cursor + Math.ceil(share * HASHES));
+}
+
+/** Visits the batch that starts at a position, and returns the next cursor. */
+function visitBatch(store: Store, position: Position, mode: number, now: number, visit: Visit): number {
+  const { cursor } = position;
+  store.follow();
+  const shards = [store.move?.from, store.set].flatMap((set) => set?.allocatorOf(position.part).shard ?? []);
+  const end = Math.min(...shards.map((shard) => shard.inspect(now, batchEnd, cursor)));
+  const visitPart = (part: number, parts: number): void => {
+    const visitLocked = (shard: Shard): void => {
+      const entries: number[] = [];
+      if (shard.count + shard.internal.count > 0) {
+        shard.table.forEachBetween(cursor, end, (entry, hash) => (hash & (parts - 1)) === part && entries.push(entry));
+      }
+      visit(shard, entries);
+    };
+    while (store.parts <= parts) {
+      const shard = store.move?.shardOfRange(part, cursor, end) ?? store.set.allocatorOf(part).shard;
+      if ((shard.locked(mode, now, visitLocked, undefined, undefined, true) as unknown) !== MOVED) return;
+    }
+    // The cache has got more shards since the walk began, so this part lies in several.
+    visitPart(part, 2 * parts);
+    visitPart(part + parts, 2 * parts);
+  };
+  visitPart(position.part, position.parts);
+  return end === HASHES ? END : end;
+}
+
+/** Gives each batch to `visit` under the lock, and yields what that returns once the lock is free. */
 function* walk<R>(
   engine: Engine,
   mode: number,
   time: () => number,
   visit: (shard: Shard, entries: number[]) => R,
 ): Generator<R, void> {
-  let cursor = 0;
-  const step = (shard: Shard): R => {
-    const [entries, next] = batchAt(shard, cursor);
-    cursor = next;
-    return visit(shard, entries);
-  };
-  for (let index = 0; index < engine.shardCount; index++) {
-    for (cursor = 0; cursor !== END; ) {
+  const { parts } = engine.store;
+  const results: R[] = [];
+  const collect: Visit = (shard, entries) => results.push(visit(shard, entries));
+  for (let part = 0; part < parts; part++) {
+    for (let cursor = 0; cursor !== END; ) {
       const now = time();
-      yield engine.run(({ shards }) => shards[index]!.locked(mode, now, step));
+      cursor = engine.run((store) => visitBatch(store, { part, parts, cursor }, mode, now, collect));
+      yield* results.splice(0);
     }
   }
 }
@@ -191,22 +224,14 @@ export function describeAll<T>(engine: Engine, describe: (entry: ScannedEntry) =
  * Visits one batch of the entries that are not transient, and at `now` are live or in their stale period. `visit` runs
  * under the shard's lock and must only copy. Start with cursor 0; returns the next cursor, or -1 after the last batch.
  */
-export function scan(
-  engine: Engine,
-  shardIndex: number,
-  cursor: number,
-  now: number,
-  visit: (entry: ScannedEntry) => void,
-): number {
-  const visitBatch = (shard: Shard): number => {
+export function scan(engine: Engine, position: Position, now: number, visit: (entry: ScannedEntry) => void): number {
+  const visitSaved: Visit = (shard, entries) => {
     const { words } = shard.arena;
-    const [entries, next] = batchAt(shard, cursor);
     for (const entry of entries) {
       if (!isListed(shard, entry) || layout.hasExtra(words, entry, layout.TRANSIENT)) continue;
       const isStale = layout.deadlineOf(words, entry) <= now && now < layout.dueOf(words, entry);
       if (isStale ? !shard.isInvalid(entry) : shard.isLive(entry)) visit(new ScannedEntry(shard.arena, entry));
     }
-    return next;
   };
-  return engine.run(({ shards }) => shards[shardIndex]!.inspect(now, visitBatch));
+  return engine.run((store) => visitBatch(store, position, READING, now, visitSaved));
 }

@@ -4,7 +4,7 @@ import { Draft } from '../shard/draft.js';
 import { ABSENT, HAS_REQUESTS, OWN_DEADLINE, TRANSIENT } from '../shard/entry.js';
 import { Key } from '../shard/key.js';
 import { Found } from '../shard/read.js';
-import { NO_TIME, type Shard } from '../shard/shard.js';
+import { MOVED, NO_TIME, type Shard, SPARE_PAGES } from '../shard/shard.js';
 import { encodeTags } from '../tags/tag-list.js';
 import { ACCOUNTING, EXPIRING } from '../threads/control.js';
 import type { Write, WriteOptions } from './options.js';
@@ -66,16 +66,21 @@ export class Operation {
  * It gives what `locked` returns. A write may also end as TOO_BIG, NO_MEMORY or UNMET.
  */
 export function lockKey<R>(store: Store, operation: Operation, mode: number, locked: Locked<R>, write?: Write): R {
-  operation.ring = NO_RING;
-  operation.evictsHere = operation.throwsIfRefused = false;
-  for (let tries = 0; tries < MAX_TRIES; tries++) {
-    const shard = store.shardOf(operation.key.hash);
+  operation.throwsIfRefused = false;
+  for (let tries = 0, shard: Shard | undefined; tries < MAX_TRIES; tries++) {
+    const before = shard;
+    shard = store.shardOf(operation.key.hash);
+    if (shard !== before) {
+      operation.ring = NO_RING;
+      operation.evictsHere = false;
+    }
     // Before the lock, so that an oversized write changes nothing, not even by removing an expired entry.
     if (write !== undefined && !fillDraft(store, operation, write.value, write.options, write.cost)) {
       return (write.needsSpareRoom ? UNMET : TOO_BIG) as R;
     }
     operation.shortage = undefined;
-    const result = shard.locked(mode, operation.now, locked, store, operation);
+    const result = shard.locked(mode, operation.now, locked, store, operation, true);
+    if (result === MOVED) continue;
     if (operation.shortage === undefined) return result;
     const failure = findPages(store, shard, operation, !write?.needsSpareRoom);
     if (failure !== undefined) return failure as R;
@@ -87,11 +92,16 @@ export function lockKey<R>(store: Store, operation: Operation, mode: number, loc
 function findPages(store: Store, shard: Shard, operation: Operation, mayEvict: boolean): number | undefined {
   const { arena } = shard;
   const shortage = operation.shortage!;
-  const siblings = store.siblingsOf(shard);
-  if (collectGarbage(siblings, shard, shortage, operation.now)) return undefined;
-  const isFull = arena.pageCount === arena.limit && (store.settings.capped || store.budget.limited);
-  if (!isFull) return NO_MEMORY;
+  const siblings = store.allocators[shard.id]?.siblings;
+  if (!siblings || !shard.isServing || collectGarbage(siblings, shard, shortage, operation.now)) return undefined;
+  if (!store.settings.capped && !store.budget.limited) return NO_MEMORY;
   if (!mayEvict) return UNMET;
+  // If the system has left the arena this small, emptying the other shards might not be enough. Then they lose nothing.
+  if (arena.failure && arena.pageCount < 2 * shortage.pages + siblings.length * (SPARE_PAGES + 2)) {
+    if (operation.evictsHere) return NO_MEMORY;
+    operation.evictsHere = true;
+    return undefined;
+  }
   // If its own shard had too little the last time, the others must give.
   const wanted = operation.evictsHere ? { ...shortage, isSmall: false } : shortage;
   operation.evictsHere = !evictElsewhere(siblings, shard, wanted, operation.now);

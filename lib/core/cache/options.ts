@@ -1,5 +1,4 @@
-import { checkAmount, checkObject, type Value } from '../arguments.js';
-import { advice } from '../config.js';
+import { advice, checkAmount, checkObject, type Value } from '../arguments.js';
 import { checkTags } from '../tags/tag-list.js';
 import type { Engine } from './engine.js';
 

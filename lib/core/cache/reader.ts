@@ -124,7 +124,8 @@ export const expectRead = (store: Store, shard: Shard, hash: number): number =>
 
 export function countRead(store: Store, shard: Shard, place: number, hash: number, hit: boolean): void {
   store.threads.counters[hit ? HITS : MISSES]!++;
-  if (place !== 0) store.allocators[shard.id]!.policy.recordRead(place, hash, hit);
+  // A slow read may have outlasted its shard.
+  if (place !== 0) store.allocators[shard.id]?.policy.recordRead(place, hash, hit);
 }
 
 /** As `read` for the whole value, which it hands over. */

@@ -2,36 +2,74 @@
 import { describe } from '../arguments.js';
 import { type AttachOptions, type Config, DEFAULT_CLEAN_WINDOW } from '../config.js';
 import { BigCacheError } from '../errors.js';
-import { chooseGeometry, type Geometry } from './geometry.js';
+import { type Circumstances, chooseGeometry, type Geometry } from './geometry.js';
 
 /** Names the layout of shared memory. Two copies of the library share a cache only if theirs agree. */
-export const FORMAT = 'bigcache/2';
+export const FORMAT = 'bigcache/3';
 
 /** Keys by which two hashers are compared. */
 const PROBES = ['', '0', '1234567', 'key', 'bigcache: a probe of the hasher, \u00e9\u65e5'];
 
-export interface Settings extends Geometry {
-  readonly format: string;
-  /** Tells this cache from all others, also from an earlier one of its name. */
-  readonly id: string;
+/** The fields of a config that can change in a named cache, and the number of shards that follows from them. */
+export interface Changeable {
   readonly hardMaxCacheSize: number;
   /** Infinity for never. */
   readonly lifeWindow: number;
-  /** The cost budget that it started with. */
-  readonly maxCost: number;
   readonly policy: 'fifo' | 'tinylfu';
-  /** 0 if the sketch sizes itself. */
-  readonly numCounters: number;
+  /** The cost budget, unless `updateMaxCost` has set another since. */
+  readonly maxCost: number;
+  readonly shards: number;
+}
+
+/** How far a change of the config has come. Its phases are explained in named/changer.ts. */
+export interface Change {
+  readonly phase: 'cost' | 'move' | 'release';
+  /** The shards that the entries leave, or undefined if they stay where they are. */
+  readonly from: Geometry | undefined;
+  /** While entries move: the group of shards that is being emptied. */
+  readonly group: number;
+  /** What each of the old shards evicts down to before its entries move, so that they will fit. */
+  readonly keptBytes: number;
+}
+
+/** In a named cache the settings are stored in the file, so their names and meanings are part of its format. */
+export interface Settings extends Geometry, Changeable {
+  readonly format: string;
+  /** Tells this cache from all others, also from an earlier one of its name. */
+  readonly id: string;
+  /** Whether the config has named the number of shards, which then stays through every change. */
+  readonly hasFixedShards: boolean;
   readonly statsEnabled: boolean;
   /** What the user's hasher makes of a few keys; empty with the built-in one. */
   readonly hasherProbe: string;
   readonly seed: readonly [number, number];
   /** The time of creation. */
   readonly epoch: number;
+  /** The last few configs before this one, the latest first, and the number of changes in all. */
+  readonly earlier: readonly Changeable[];
+  readonly changes: number;
+  /** The statistics of the shards that those changes have removed, in the order of a shard's header. */
+  readonly pastStatistics: readonly number[];
+  /** Set from the start of a change to its end. The other fields are then those that it leads to. */
+  readonly change?: Change | undefined;
   // Each process may have its own of these. A `cleanWindow` of 0 means no sweep.
   readonly cleanWindow: number;
   readonly verbose: boolean;
   readonly customClock: boolean;
+}
+
+// A file describes its cache by the settings in JSON, which needs a word for Infinity.
+export const toDescription = (settings: Settings): string =>
+  JSON.stringify(settings, (_, value: unknown) => (value === Infinity ? 'Infinity' : value));
+export const fromDescription = (text: string): Settings =>
+  JSON.parse(text, (_, value: unknown) => (value === 'Infinity' ? Infinity : value));
+
+/** The config that would make a cache with these settings. */
+export function configOf(settings: Settings): Config {
+  const { hardMaxCacheSize, lifeWindow, policy, maxCost, statsEnabled } = settings;
+  const shards = settings.hasFixedShards ? settings.shards : undefined;
+  const numCounters = settings.numCounters || undefined;
+  return { hardMaxCacheSize, lifeWindow, policy, maxCost, shards, numCounters, statsEnabled };
 }
 
 export function readClock(clock: () => number): number {
@@ -68,21 +106,23 @@ export function hasherProblem(settings: Settings, hasher: AttachOptions['hasher'
 }
 
 /** The settings of a new cache. */
-export function settingsOf(config: Config, hasCallbacks: boolean): Settings {
+export function settingsOf(config: Config, circumstances: Circumstances): Settings {
   const [low, high] = crypto.getRandomValues(new Int32Array(2));
   const settings: Settings = {
-    ...chooseGeometry(config, hasCallbacks),
+    ...chooseGeometry(config, circumstances),
     format: FORMAT,
     id: crypto.randomUUID(),
     hardMaxCacheSize: config.hardMaxCacheSize ?? 0,
     lifeWindow: config.lifeWindow || Infinity,
     maxCost: config.maxCost ?? Infinity,
-    policy: config.policy ?? 'fifo',
-    numCounters: config.numCounters ?? 0,
+    hasFixedShards: config.shards !== undefined,
     statsEnabled: config.statsEnabled ?? false,
     hasherProbe: probeHasher(config.hasher),
     seed: [low!, high!],
     epoch: config.clock === undefined ? Date.now() : readClock(config.clock),
+    earlier: [],
+    changes: 0,
+    pastStatistics: [],
     cleanWindow: DEFAULT_CLEAN_WINDOW,
     verbose: false,
     customClock: false,

@@ -64,9 +64,12 @@ export function sumOverShards(engine: Engine, figure: (shard: Shard) => number):
 }
 
 function runningTotals(engine: Engine): { totals: number[]; usedBytes: number } {
-  const { threads, invalidations, shards } = engine.store;
-  const totals = new Array<number>(SHARD_FIELDS).fill(0);
-  totals[field.RECOVERIES - field.ADDED] = readCounts(invalidations.shard, (shard) => shard.totals[field.RECOVERIES]!);
+  const { threads, invalidations, shards, settings } = engine.store;
+  const totals = Array.from({ length: SHARD_FIELDS }, (_, i) => settings.pastStatistics[i] ?? 0);
+  totals[field.RECOVERIES - field.ADDED]! += readCounts(
+    invalidations.shard,
+    (shard) => shard.totals[field.RECOVERIES]!,
+  );
   for (const shard of shards) {
     const own = readCounts(shard, () => shard.totals.slice(field.ADDED, field.STATISTICS_END));
     for (let i = 0; i < SHARD_FIELDS; i++) totals[i]! += own[i]!;

@@ -1,126 +1,202 @@
+import { Chore } from '../chore.js';
 import { readLease } from '../load/lease-record.js';
 import { Messages } from '../load/messages.js';
-import { hasFakeTimers } from '../memory/timers.js';
+import type { Part } from '../memory/memory.js';
 import { Listener } from '../removal/listener.js';
 import { Reports } from '../removal/reports.js';
 import { Arena } from '../shard/arena.js';
-import { INTERNAL, MAX_PLAIN_KEY_WORDS, META } from '../shard/entry.js';
+import { INTERNAL, MAX_PLAIN_KEY_WORDS, META, PLAIN_WORDS } from '../shard/entry.js';
 import { Seed } from '../shard/key.js';
 import { type Host, Shard } from '../shard/shard.js';
 import { Slab } from '../shard/slab.js';
+import { withoutWaiting } from '../shard/waiting.js';
 import { Invalidations } from '../tags/invalidations.js';
 import { type Control, EVICTING, EXPIRING, WATCHED } from '../threads/control.js';
 import { COLLISIONS, type Registry } from '../threads/registry.js';
 import { slowXxhashNotice } from '../xxhash.js';
-import { Allocator } from './allocator.js';
+import type { Allocator } from './allocator.js';
 import { Blocks } from './blocks.js';
 import { Budget } from './budget.js';
-import { arenaBytes, fixedBytes } from './geometry.js';
-import type { Connection } from './handle.js';
-import type { Settings } from './settings.js';
+import { arenaParts, type Geometry, leastTagBytes } from './geometry.js';
+import type { Connection, Source } from './handle.js';
+import { Move } from './move.js';
+import { fromDescription, type Settings } from './settings.js';
+import { ShardSet } from './shard-set.js';
+import { TRIM_PAUSE_MS, trim } from './trim.js';
 
 /** The words of a plain entry's key are at most this share of a page, as an end of a page that is too short is lost. */
 const PLAIN_KEY_SHARE = 1 / 8;
+/** After the system has refused memory, a cache that can evict does so for this long before it asks again. */
+const REFUSAL_PAUSE_MS = 100;
+/** The id of the two shards that hold no users' entries. */
+const INTERNAL_SHARD = -1;
+const NEVER_LENT = 2 ** 31 - 2;
+const NO_REVISION = -1;
 
-/** One thread's view of all the shared parts of a cache. However often the thread attaches, it has one of these. */
+/**
+ * One thread's view of all the shared parts of a cache. However often the thread attaches, it has one of these.
+ *
+ * Any process may change the settings of a named cache, and with them its shards. Each change raises the revision, one
+ * shared word. `settings`, `shards` and `shardOf` compare it first, so a thread follows without a timer or a message.
+ */
 export class Store implements Host {
-  readonly settings: Settings;
   readonly connection: Connection;
   readonly control: Control;
   readonly threads: Registry;
+  readonly revisions: Int32Array;
   readonly epoch: number;
   readonly seed: Seed;
-  /** The longest key of an entry in the plain form. A user's hasher cannot run under a lock, and requests take an extra, so then there are none. */
-  readonly plainKeyWords: number;
-  /** Whether the policy hears of reads, and judges new keys. */
-  readonly hasSketch: boolean;
-  readonly shards: readonly Shard[];
-  /** By the id of their shard. */
-  readonly allocators: readonly Allocator[];
   readonly budget: Budget;
+  /** The arena of messages and outboxes. */
+  readonly overflow: Arena;
   readonly invalidations: Invalidations;
   readonly messages: Messages;
   readonly blocks: Blocks;
   readonly reports: Reports;
+  /** Gives back the memory that the overflow and the tags have taken beyond their part of the cap. */
+  readonly trimming = new Chore(() => trim(this));
   /** No other cache's values are cut from it. */
   readonly slab = new Slab();
+
+  /** The revision that the fields below belong to. */
+  revision = NO_REVISION;
+  /** The set that keys go to, or while entries move, the one that they move to. */
+  set!: ShardSet;
+  move: Move | undefined = undefined;
+  /** By the id of their shard. A thread never uses an id twice, and those of sets that are gone leave holes. */
+  readonly allocators: (Allocator | undefined)[] = [];
+  /** The longest key of an entry in the plain form. A user's hasher cannot run under a lock, and requests take an extra, so then there are none. */
+  plainKeyWords = 0;
+  /** Whether some policy is told of reads, and judges new keys. */
+  hasSketch = false;
+
   /** Only in a thread that has callbacks. */
   listener: Listener | undefined = undefined;
-  /** Hears of each deadline while a test's fake timers are installed. */
+  /** Is told of each deadline while a test's fake timers are installed. */
   onDeadline: ((due: number) => void) | undefined = undefined;
-  /** Whether something has happened under a lock that a user's code must hear of after it. */
+  /** Works on changes of the config. It is told when one is under way, and of each use of a key meanwhile. */
+  changer: { wake(): void; onCall(): void } | undefined = undefined;
+  /** Whether something has happened under a lock that a user's code must be told of after it. */
   hasNews = false;
-  /** What `verbose` has to report. */
-  readonly notes: string[] = [];
+  /** What the logger has yet to be told. */
+  readonly notes: [level: 'info' | 'warn', message: string][] = [];
   /** The options that the logger has been told of. */
   readonly unknownOptions = new Set<string>();
-  /** The data arenas, then that of invalidations, then the overflow. */
-  private readonly arenas: readonly Arena[];
-  /** For each data arena, the allocators of its shards. */
-  private readonly families: readonly (readonly Allocator[])[];
 
-  constructor(settings: Settings, connection: Connection, control: Control, threads: Registry) {
-    const { shards: count, arenas: arenaCount, pageBytes } = settings;
-    this.settings = settings;
+  #settings: Settings;
+  #shards: readonly Shard[] = [];
+  /** The revision, if no change is under way. */
+  #settledRevision = NO_REVISION;
+  /** The last set that has gone. Its headers stay mapped, since this thread may be about to take or free a lock there. */
+  #gone: ShardSet | undefined;
+  #hasReportedRefusal = false;
+
+  constructor({ settings, isObserver }: Source, connection: Connection, control: Control, threads: Registry) {
+    const { frame } = settings;
+    this.#settings = settings;
     this.connection = connection;
     this.control = control;
     this.threads = threads;
+    this.revisions = connection.memory.revision;
     this.epoch = settings.epoch;
     this.seed = new Seed(...settings.seed);
     this.seed.onFirstLongKey = () => {
       const notice = slowXxhashNotice();
       if (notice !== undefined) this.note(notice);
     };
-    this.plainKeyWords =
-      settings.hasherProbe || settings.statsEnabled
-        ? -1
-        : Math.min(MAX_PLAIN_KEY_WORDS, (pageBytes / 4) * PLAIN_KEY_SHARE) | 0;
-    this.hasSketch = settings.sketchPages !== 0;
-    this.budget = new Budget(control, count, settings.maxCost);
+    this.budget = new Budget(control);
 
-    const sizes = [
-      ...new Array<{ bytes: number; pageBytes: number }>(arenaCount).fill({ bytes: arenaBytes(settings), pageBytes }),
-      { bytes: settings.tagBytes, pageBytes: settings.tagPageBytes },
-      { bytes: settings.overflowBytes, pageBytes },
-    ];
-    this.arenas = sizes.map((size, i) => {
-      const onGrowth = (bytes: number): void => this.note(`arena ${i} grew to ${bytes} bytes`);
-      return new Arena(connection.regions[i]!, size, control.arenaHeaders[i]!, threads, onGrowth);
-    });
-    const overflow = this.arenas.at(-1)!;
-    const shard = (id: number, arena: Arena): Shard => {
-      const publishedCost = control.costs.subarray(id, id + 1);
-      return new Shard(id, { header: control.shardHeaders[id]!, arena, overflow, publishedCost }, this);
+    // The tags and the messages each have a shard and an arena, whose headers follow those of the first set.
+    const internalArena = (part: Part & { pageBytes: number }, index: number): Arena =>
+      this.arenaAt(part, part.pageBytes, control.arenaHeaders[frame.arenas + index]!);
+    const internalShard = (arena: Arena, index: number): Shard => {
+      const borrower = frame.shards + index;
+      const header = control.shardHeaders[borrower]!;
+      const publishedCost = control.costs.subarray(borrower, borrower + 1);
+      // Nothing is ever reported from these shards, so their outboxes borrow nothing.
+      const place = { header, arena, borrower, overflow: this.overflow, outboxBorrower: NEVER_LENT, publishedCost };
+      return new Shard(INTERNAL_SHARD, place, this);
     };
-    const perArena = count / arenaCount;
-    this.shards = Array.from({ length: count }, (_, id) => shard(id, this.arenas[Math.floor(id / perArena)]!));
-    this.allocators = this.shards.map((each) => new Allocator(each, this.budget, settings));
-    this.families = Array.from({ length: arenaCount }, (_, i) =>
-      this.allocators.slice(i * perArena, (i + 1) * perArena),
-    );
-    this.invalidations = new Invalidations(shard(count, this.arenas[arenaCount]!), this.shards, this.seed);
-    const messageShard = shard(count + 1, overflow);
+    const tagArena = internalArena(frame.tags, 0);
+    this.overflow = internalArena(frame.overflow, 1);
+    const messageShard = internalShard(this.overflow, 1);
+    this.invalidations = new Invalidations(internalShard(tagArena, 0), this, this.seed);
     this.blocks = new Blocks(control, threads, messageShard);
-    this.messages = new Messages(messageShard, control.words, threads, this.seed);
+    this.messages = new Messages(messageShard, control.words, threads, this.seed, () => this.trimSoon());
     this.reports = new Reports(control.words, threads, () => this.shards);
-    if (settings.capped || this.budget.limited) control.raise(EVICTING);
-    if (this.budget.limited) control.raise(WATCHED);
-    if (settings.lifeWindow !== Infinity) control.raise(EXPIRING);
+
+    this.#load();
+    // The thread that had this slot before may have died with a lock of a later set, which the registry did not know.
+    threads.breakLocks(threads.slot);
+    if (isObserver) this.trimming.stop();
+    else this.#prepare(tagArena);
   }
 
-  /** The bytes of shared memory that are allocated and count towards the cap. */
+  get settings(): Settings {
+    this.follow();
+    return this.#settings;
+  }
+
+  /** The shards that hold users' entries. While entries move, the old ones come first. */
+  get shards(): readonly Shard[] {
+    this.follow();
+    return this.#shards;
+  }
+
+  /** Hashes that agree in so many low values lie in one shard, in whichever set they are. */
+  get parts(): number {
+    this.follow();
+    return Math.max(this.set.shards.length, this.move?.from.shards.length ?? 0);
+  }
+
+  get arenas(): Arena[] {
+    this.follow();
+    return [...(this.move?.from.arenas ?? []), ...this.set.arenas, this.invalidations.shard.arena, this.overflow];
+  }
+
+  /** The bytes of shared memory that are allocated. */
   get capacity(): number {
-    const sum = this.arenas.reduce((bytes, arena) => bytes + arena.allocatedBytes, fixedBytes(this.settings));
-    return sum - Math.max(0, this.arenas.at(-1)!.allocatedBytes - this.settings.outboxBytes);
+    return this.arenas.reduce((bytes, arena) => bytes + arena.allocatedBytes, this.#settings.fixedBytes);
   }
 
+  /** The shard that serves a key. It may be retired at any moment, so whoever uses it checks `isServing` afterwards. */
   shardOf(hash: number): Shard {
-    return this.shards[hash & (this.shards.length - 1)]!;
+    if (this.revisions[0] !== this.#settledRevision) return this.#shardDuringChange(hash);
+    return this.#shards[hash & (this.#shards.length - 1)]!;
   }
 
-  /** The allocators of all shards in a shard's arena. */
-  siblingsOf(shard: Shard): readonly Allocator[] {
-    return this.families[Math.floor(shard.id / this.families[0]!.length)]!;
+  /** Gives each shard in turn, also those that a change adds meanwhile. An entry can only move to a later one. */
+  *eachShard(): Generator<Shard, void> {
+    for (let id = 0; ; id++) {
+      const { shards } = this;
+      id = Math.max(id, shards[0]!.id);
+      const shard = shards[id - shards[0]!.id];
+      if (shard === undefined) return;
+      yield shard;
+    }
+  }
+
+  /** Brings this thread's view up to date, if the settings have changed. It takes no lock. */
+  follow(): void {
+    if (this.revisions[0] !== this.revision) this.#load();
+  }
+
+  /** Maps an arena. One for users' entries has an `index` in its set. */
+  arenaAt(part: Part, pageBytes: number, header: Int32Array, index?: number): Arena {
+    const holdsEntries = index !== undefined;
+    const evicts = holdsEntries && this.#settings.capped;
+    const onGrowth = ({ failure, allocatedBytes }: Arena): void => {
+      if (failure !== undefined && evicts) this.#reportRefusal(failure);
+      else if (failure === undefined && holdsEntries) this.note(`arena ${index} grew to ${allocatedBytes} bytes`);
+      else this.trimSoon();
+    };
+    const region = this.connection.region(part, holdsEntries);
+    const retryMs = evicts ? REFUSAL_PAUSE_MS : 0;
+    return new Arena({ region, header, threads: this.threads, pageBytes, bytes: part.bytes, retryMs, onGrowth });
+  }
+
+  trimSoon(): void {
+    if (this.overflow.hasSurplus || this.invalidations.shard.arena.hasSurplus) this.trimming.start(TRIM_PAUSE_MS);
   }
 
   /** This thread's listener, which is made on first need. */
@@ -129,16 +205,10 @@ export class Store implements Host {
     return this.listener;
   }
 
-  /** Must be called before a write gives an entry this deadline. */
-  noteDeadline(deadline: number): void {
-    if (deadline === Infinity) return;
-    this.control.raise(EXPIRING);
-    if (hasFakeTimers()) this.onDeadline?.(deadline);
-  }
-
+  /** For the logger, if the cache is `verbose`. It may be called under a lock. */
   note(message: string): void {
-    if (!this.settings.verbose) return;
-    this.notes.push(`bigcache: ${message}`);
+    if (!this.#settings.verbose) return;
+    this.notes.push(['info', `bigcache: ${message}`]);
     this.hasNews = true;
   }
 
@@ -162,7 +232,7 @@ export class Store implements Host {
 
   reporting(shard: number, words: number): void {
     this.hasNews = true;
-    if (this.listener?.isActive) this.listener.note(this.shards[shard]!);
+    if (this.listener?.isActive) this.listener.note(this.allocators[shard]!.shard);
     else this.reports.note(words);
   }
 
@@ -180,5 +250,93 @@ export class Store implements Host {
 
   collided(): void {
     this.threads.counters[COLLISIONS]!++;
+  }
+
+  #reportRefusal({ message }: Error): void {
+    if (this.#hasReportedRefusal) return;
+    this.#hasReportedRefusal = this.hasNews = true;
+    this.notes.push(['warn', `bigcache: the cache cannot grow to its cap, and evicts within what it has: ${message}`]);
+  }
+
+  #shardDuringChange(hash: number): Shard {
+    this.changer?.onCall();
+    this.follow();
+    return this.move?.shardOf(hash) ?? this.set.allocatorOf(hash).shard;
+  }
+
+  /** What a thread does once, unless it only looks. */
+  #prepare(tagArena: Arena): void {
+    const { control, budget, move, set } = this;
+    const { capped, lifeWindow, frame } = this.#settings;
+    if (capped || budget.limited) control.raise(EVICTING);
+    if (budget.limited) control.raise(WATCHED);
+    if (lifeWindow !== Infinity) control.raise(EXPIRING);
+    const parts = [
+      ...(move ? arenaParts(move.from.geometry) : []),
+      ...arenaParts(set.geometry),
+      frame.tags,
+      frame.overflow,
+    ];
+    const allocated = this.arenas.map(({ allocatedBytes }, i) => ({ offset: parts[i]!.offset, bytes: allocatedBytes }));
+    this.connection.named?.expectAllocated(allocated);
+    // Only the first to attach finds this to do, and whoever has the lock is doing it.
+    withoutWaiting(() => tagArena.allocate(leastTagBytes(frame.tags.pageBytes)));
+    this.trimSoon();
+  }
+
+  /** Takes on the settings that are in force. */
+  #load(): void {
+    const [description, revision] = this.connection.named?.readDescription() ?? [undefined, 0];
+    const { cleanWindow, verbose, customClock } = this.#settings;
+    const stored = description === undefined ? this.#settings : fromDescription(description);
+    const { change } = stored;
+    const leaving = change?.phase === 'release' ? undefined : change?.from;
+    const known = [this.move?.from, this.set];
+    const setOf = (geometry: Geometry): ShardSet => {
+      const found = known.find((set) => set?.geometry.arenasAt === geometry.arenasAt);
+      if (found !== undefined) return found;
+      const made = new ShardSet(this, geometry, this.allocators.length);
+      this.allocators.push(...made.allocators);
+      return made;
+    };
+    const from = leaving && setOf(leaving);
+    const set = setOf(stored);
+    for (const each of known) if (each !== undefined && each !== from && each !== set) this.#drop(each);
+    const sets = from ? [from, set] : [set];
+    this.set = set;
+    this.move = from && new Move(from, set, change!.phase === 'move' ? change!.group : -1);
+    this.#shards = sets.flatMap(({ shards }) => shards);
+    this.threads.locks = [...new Set([this.control, ...sets.map(({ control }) => control)])].flatMap(
+      ({ locks }) => locks,
+    );
+    this.budget.configure(stored.maxCost, this.#shards[0]!.id, set.costs, from?.costs);
+
+    // Until the last entry has moved, a write must suit both sets.
+    const least = (figure: (geometry: Geometry) => number): number =>
+      Math.min(...sets.map(({ geometry }) => figure(geometry)));
+    const maxEntryWords = least((geometry) => geometry.maxEntryWords);
+    this.#settings = { ...stored, maxEntryWords, cleanWindow, verbose, customClock };
+    const keyWords = least(({ pageBytes }) => (pageBytes / 4) * PLAIN_KEY_SHARE);
+    this.plainKeyWords =
+      stored.hasherProbe || stored.statsEnabled
+        ? -1
+        : Math.min(MAX_PLAIN_KEY_WORDS, keyWords, this.overflow.pageWords - PLAIN_WORDS) | 0;
+    this.hasSketch = sets.some(({ geometry }) => geometry.sketchPages !== 0);
+    const tags = this.invalidations.shard;
+    tags.arena.limit = tags.arena.keptPages = tags.arena.pagesIn(stored.tagBytes);
+    this.overflow.keptPages = this.overflow.pagesIn(stored.overflowBytes);
+
+    const serving = from?.shards.filter((_, index) => this.move!.groupOf(index) > this.move!.group) ?? [];
+    for (const shard of [...serving, ...set.shards, tags]) shard.revision = revision;
+    this.revision = revision;
+    this.#settledRevision = change === undefined ? revision : NO_REVISION;
+    if (change !== undefined) this.changer?.wake();
+  }
+
+  #drop(set: ShardSet): void {
+    for (const { id } of set.shards) this.allocators[id] = undefined;
+    for (const arena of set.arenas) arena.close();
+    this.#gone?.headers?.close();
+    this.#gone = set;
   }
 }

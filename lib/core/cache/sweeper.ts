@@ -112,17 +112,18 @@ export class Sweeper {
     this.#round = { position: 0, now: knowsTime ? engine.nowIf(EXPIRING) : NO_TIME };
     this.#hasSkipped = false;
     this.#dropOrphans();
+    engine.store.trimSoon();
     return this.#round;
   }
 
   /** Runs a step unless a lock is in its way. */
   #try<R>(step: () => R): R | typeof BUSY {
-    const { shards, invalidations } = this.#engine.store;
+    const { overflow, invalidations } = this.#engine.store;
     const result = withoutWaiting(() => {
       // A removal may need these two locks under the shard's, where it is too late to skip. Each call takes its lock
       // only if somebody seems to hold it.
       invalidations.lastStamp();
-      shards[0]!.outbox.ring.arena.repair();
+      overflow.repair();
       return step();
     });
     if (result === BUSY) this.#hasSkipped = true;

@@ -5,8 +5,9 @@ import { BIRTH, valueLength, valueOffset } from '../shard/entry.js';
 import { Key, keyOf, type Seed } from '../shard/key.js';
 import { RemoveReason } from '../shard/reason.js';
 import type { Shard } from '../shard/shard.js';
+import { BUSY, withoutWaiting } from '../shard/waiting.js';
 import { LAST_MESSAGE } from '../threads/control.js';
-import { READ_MESSAGE, type Registry, SUBSCRIBED } from '../threads/registry.js';
+import { MESSAGE_CURSOR, type Registry } from '../threads/registry.js';
 
 /** A message waits for a thread that does not read it for no longer than this. */
 const MAX_AGE_MS = 10_000;
@@ -26,6 +27,8 @@ let draft: Draft | undefined;
 
 /** Message numbers wrap, so they are compared by their difference. */
 const isAfter = (number: number, other: number): boolean => ((number - other) | 0) > 0;
+/** In a thread's slot, a number gives up its highest bit for a flag, since 0 says that the thread has no subscription. */
+const cursorOf = (number: number): number => (number << 1) | 1;
 
 /**
  * Messages between the threads of a cache, whatever process they are in. They are off the path of reads and writes.
@@ -38,17 +41,20 @@ export class Messages {
   private readonly threads: Registry;
   private readonly seed: Seed;
   private readonly subscriptions = new Set<Subscription>();
+  private readonly onRead: () => void;
   private lastRead = 0;
   private unwatch: (() => void) | undefined = undefined;
 
-  constructor(shard: Shard, words: Int32Array, threads: Registry, seed: Seed) {
+  /** `onRead` is called when messages may have become ready to drop. */
+  constructor(shard: Shard, words: Int32Array, threads: Registry, seed: Seed, onRead: () => void) {
+    this.onRead = onRead;
     this.shard = shard;
     this.words = words;
     this.threads = threads;
     this.seed = seed;
   }
 
-  /** If there is no memory for the message, the subscribers hear that one was lost. A topic is one line of ASCII. */
+  /** If there is no memory for the message, the subscribers learn that one was lost. A topic is one line of ASCII. */
   post(topic: string, bytes: Uint8Array): void {
     const { shard, words } = this;
     const value = Buffer.concat([Buffer.from(`${topic}\n`, 'latin1'), bytes]);
@@ -56,35 +62,45 @@ export class Messages {
       this.dropRead();
       // The number first, so that a thread that dies here leaves a gap, and not two messages with one number.
       const number = (Atomics.add(words, LAST_MESSAGE, 1) + 1) | 0;
-      if (this.threads.slotsWith(SUBSCRIBED).length > 0) this.insert(number, value);
+      if (this.threads.slotsWith(MESSAGE_CURSOR).length > 0) this.insert(number, value);
     });
     this.threads.wake(words, LAST_MESSAGE);
   }
 
-  /** Hears what is posted from now on; `undefined` says that a message may have been lost. Returns how to stop. */
+  /** Receives what is posted from now on; `undefined` says that a message may have been lost. Returns how to stop. */
   subscribe(topic: string, onMessage: Subscription['onMessage']): () => void {
     const { subscriptions, threads, words } = this;
     if (subscriptions.size === 0) {
       this.unwatch = threads.memory.watch(words, LAST_MESSAGE, () => this.poll());
+      // The cursor is set before the number below is read, so that whoever posts a later one sees the cursor.
       this.markRead(Atomics.load(words, LAST_MESSAGE));
-      // The flag before the number below, so that whoever posts a later one sees the flag.
-      threads.set(SUBSCRIBED, 1);
     }
     const subscription = { topic, since: Atomics.load(words, LAST_MESSAGE), onMessage };
     subscriptions.add(subscription);
     return () => {
       if (!subscriptions.delete(subscription) || subscriptions.size > 0) return;
       this.unwatch?.();
-      threads.set(SUBSCRIBED, 0);
+      threads.set(MESSAGE_CURSOR, 0);
+      this.onRead();
     };
   }
 
-  /** Delivers now what has been posted. */
+  /** Frees the pages of the messages that all have read, and with the last of them those of the index. */
+  freePages(): void {
+    this.shard.write(NO_TIME, ({ internal, table, free }) => {
+      this.dropRead();
+      if (internal.count === 0 && table.length > 0) table.resize(0);
+      free.keep(0);
+    });
+  }
+
+  /** Delivers what has been posted. It runs on timers, so if the lock is held, it leaves the rest for a later call. */
   poll(): void {
     const last = Atomics.load(this.words, LAST_MESSAGE);
     while (this.subscriptions.size > 0 && this.threads.slot !== 0 && isAfter(last, this.lastRead)) {
       const number = (this.lastRead + 1) | 0;
-      const message = this.fetch(number);
+      const message = withoutWaiting(() => this.shard.inspect(NO_TIME, () => this.read(number)));
+      if (message === BUSY) return;
       this.markRead(number);
       const end = message?.indexOf('\n');
       const topic = message?.toString('latin1', 0, end);
@@ -95,18 +111,9 @@ export class Messages {
     }
   }
 
-  /** This runs on a timer, where nobody could catch the timeout of a lock that a stopped process holds. */
-  private fetch(number: number): Buffer | undefined {
-    try {
-      return this.shard.inspect(NO_TIME, () => this.read(number));
-    } catch {
-      return undefined;
-    }
-  }
-
   private markRead(number: number): void {
     this.lastRead = number;
-    this.threads.set(READ_MESSAGE, number);
+    this.threads.set(MESSAGE_CURSOR, cursorOf(number));
   }
 
   // The rest runs under the lock.
@@ -144,12 +151,16 @@ export class Messages {
   private dropRead(): void {
     const { shard, threads } = this;
     const { arena, internal } = shard;
-    const cursors = threads.slotsWith(SUBSCRIBED).map((slot) => threads.get(slot, READ_MESSAGE));
+    let readers = threads.slotsWith(MESSAGE_CURSOR);
     for (let record = internal.oldest(); record !== 0; record = internal.oldest()) {
-      const number = Number(keyOf(arena, record));
+      const cursor = cursorOf(Number(keyOf(arena, record)));
       const isYoung = Math.abs((monotonic() - arena.words[record + BIRTH]!) | 0) < MAX_AGE_MS;
-      if (isYoung && internal.liveWords < MAX_WAITING_WORDS && cursors.some((cursor) => isAfter(number, cursor)))
-        return;
+      const isBehind = (slot: number): boolean => isAfter(cursor, threads.get(slot, MESSAGE_CURSOR));
+      // Asking the system who is dead takes a few microseconds, so that waits until messages take memory beyond the cap.
+      if (arena.hasSurplus) {
+        readers = readers.filter((slot) => !isBehind(slot) || !threads.isGone(slot, threads.generationOf(slot)));
+      }
+      if (isYoung && internal.liveWords < MAX_WAITING_WORDS && readers.some(isBehind)) return;
       shard.remove(record, RemoveReason.Deleted);
     }
   }

@@ -2,7 +2,8 @@
 import { type BigIntStats, fstatSync, ftruncateSync, lstatSync, statfsSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { BigCacheError } from '../errors.js';
-import { OPENING_LOCK, type Part, wholeBlocks } from './header.js';
+import { OPENING_LOCK, wholeBlocks } from './header.js';
+import type { Part } from './memory.js';
 import { codeOf, unsupported } from './native.js';
 import { type LockKind, type Mapping, type SystemFile, system } from './system.js';
 import { pause } from './timers.js';
@@ -68,13 +69,13 @@ export class CacheFile {
   readonly descriptor: number;
   readonly #file: SystemFile;
 
-  /** Opens the file at the path, or an empty new one, and checks that nobody else can have written to it. */
-  static open(path: string): CacheFile {
+  /** Opens the file at the path, or with `create` an empty new one. Checks that nobody else can have written to it. */
+  static open(path: string, create: boolean): CacheFile {
     let file: CacheFile;
     try {
       const found = statsAt(path);
       if (found) checkPrivate(path, found);
-      file = new CacheFile(path, system.open(path, true));
+      file = new CacheFile(path, system.open(path, create));
     } catch (cause) {
       throw unreachable(path, cause);
     }
@@ -129,11 +130,15 @@ export class CacheFile {
     });
   }
 
-  /** The error to give if the folder could not hold a file of this size in the place of this one. */
-  checkSpace(fileBytes: number): Error | undefined {
-    const available = this.freeBytes() + this.allocatedBytes();
-    if (fileBytes <= available) return undefined;
-    return this.noSpace(`it takes ${Math.ceil(fileBytes / MIB)} MiB, and ${Math.floor(available / MIB)} MiB are free`);
+  /** Throws unless the folder could hold a file of this size in the place of this one, and so many bytes beside it. */
+  checkSpace(fileBytes: number, besideBytes = 0): void {
+    const free = this.freeBytes();
+    const compare = (what: string, needed: number, available: number): void => {
+      if (needed <= available) return;
+      throw this.noSpace(`${what} ${Math.ceil(needed / MIB)} MiB, and ${Math.floor(available / MIB)} MiB are free`);
+    };
+    compare('it takes', fileBytes, free + this.allocatedBytes());
+    compare('while its entries move, it takes a further', besideBytes, free);
   }
 
   /** Makes the file at least so long. The new part is a hole. Only one thread at a time may call this. */

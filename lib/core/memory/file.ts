@@ -5,35 +5,41 @@ import { wrongType } from '../arguments.js';
 import { BigCacheError } from '../errors.js';
 import { isFromThisBoot, thisBoot } from './boot.js';
 import { CacheFile, checkOwner, identityOf, notACache, statsAt } from './cache-file.js';
-import {
-  beginHeader,
-  finishHeader,
-  type Header,
-  partsOf,
-  readContents,
-  USERS_LOCK,
-  VERSION,
-  wholeBlocks,
-} from './header.js';
+import { beginHeader, finishHeader, readContents, type StoredCache, USERS_LOCK, VERSION } from './header.js';
 import { MappedMemory, type SharedFile } from './mapped.js';
-import type { Layout } from './memory.js';
+import type { Part } from './memory.js';
 import { codeOf } from './native.js';
 import { system } from './system.js';
 
+/** A cache that is yet to be made. */
+export interface Blueprint {
+  readonly description: string;
+  readonly control: Part;
+  readonly fileBytes: number;
+  /** The room that the folder must have for it. */
+  readonly roomBytes: number;
+}
+
+/** Why a file's cache gives way to a new one. */
+export type Replaced =
+  | { readonly why: 'refused'; readonly refusal: Error }
+  | { readonly why: 'held by an older release'; readonly description: string };
+
+/** What `openFile` asks of its caller, who knows what a description means. */
 export interface Plan {
-  /** Describes a new cache. The description is kept in the file for those who join. */
-  make(): { description: string; layout: Layout; capBytes: number };
-  /** Says why a cache of this description will not do, if it will not. */
-  check(description: string): Error | undefined;
+  make(replaced: Replaced | undefined): Blueprint;
+  /** Says why this cache will not do, if it will not. */
+  check(description: string, memory: MappedMemory): Error | undefined;
+  /** Reads the first bytes of a file of an older version, as this version would have written them. */
+  readOlder(version: number, start: Buffer, fileBytes: number): StoredCache | undefined;
 }
 
 export interface OpenedFile {
   readonly memory: MappedMemory;
   readonly description: string;
-  /** What was wrong with the cache that was there before, and that nobody had open. */
-  readonly replaced?: Error | undefined;
 }
 
+export const FILE_PREFIX = 'bigcache-';
 const NAME = /^(?!\.)[\w.-]{1,100}$/;
 
 export function pathOf(name: string, directory?: string): string {
@@ -45,69 +51,125 @@ export function pathOf(name: string, directory?: string): string {
   if (directory !== undefined && (typeof directory !== 'string' || directory === '')) {
     throw wrongType('directory', 'the path of a folder', directory);
   }
-  const fileName = `bigcache-${name}`;
+  const fileName = FILE_PREFIX + name;
   return directory === undefined ? system.locate(fileName) : resolve(directory, fileName);
 }
 
 /** Joins the cache at the path, or makes it. */
 export function openFile(path: string, plan: Plan): OpenedFile {
-  for (;;) {
-    const file = CacheFile.open(path);
-    const opened = file.whileOpening(() => (file.isStillAtPath() ? joinOrMake(file, plan) : undefined));
-    if (opened) return opened;
-    // It was unlinked while this thread waited for its turn.
+  for (let blueprint: Blueprint | undefined; ; ) {
+    const file = CacheFile.open(path, true);
+    // A file that is no longer at the path was unlinked while this thread waited for its turn.
+    const outcome = file.whileOpening(() => (file.isStillAtPath() ? joinOrMake(file, plan, blueprint) : blueprint));
+    if (outcome !== undefined && 'memory' in outcome) return outcome;
+    blueprint = outcome;
     file.close();
   }
 }
 
-function joinOrMake(file: CacheFile, plan: Plan): OpenedFile {
-  const contents = readContents(file.descriptor);
-  if (contents.kind === 'foreign') throw notACache(file.path);
+/** If the file's cache has to give way, this removes the file, and returns the blueprint for the next one. */
+function joinOrMake(file: CacheFile, plan: Plan, blueprint: Blueprint | undefined): OpenedFile | Blueprint {
+  const found = readCache(file, plan);
   const isUnused = file.lock('exclusive', USERS_LOCK);
-  let objection: Error | undefined;
-  if (contents.kind === 'other version') {
-    objection = otherVersion(file.path, contents.version);
-  } else if (contents.kind === 'cache' && (!isUnused || isFromThisBoot(contents.header.boot, file.path))) {
-    objection = plan.check(contents.header.description);
-    if (!objection) return join(file, contents.header, isUnused);
+  if (found === undefined) {
+    if (!isUnused) throw notACache(file.path);
+    return make(file, plan, blueprint);
   }
-  if (!isUnused) throw objection ?? notACache(file.path);
+  if (found instanceof Error) {
+    if (!isUnused) throw found;
+    return remove(file, plan, { why: 'refused', refusal: found });
+  }
+  const { header, description, isOlder } = found;
+  if (isOlder && !isUnused) return remove(file, plan, { why: 'held by an older release', description });
+  if (isUnused && !isFromThisBoot(header.boot, file.path)) return remove(file, plan, undefined);
+  const memory = new MappedMemory(file, header, isUnused);
   try {
-    return { ...join(file, make(file, plan), false), replaced: objection };
+    const refusal = plan.check(description, memory);
+    if (refusal === undefined) {
+      // Only the header differs between the versions, so this is the whole migration.
+      if (isOlder) finishHeader(file.descriptor, found);
+      file.waitForLock('shared', USERS_LOCK);
+      return { memory, description };
+    }
+    if (!isUnused) throw refusal;
+    memory.unmap();
+    return remove(file, plan, { why: 'refused', refusal });
   } catch (error) {
-    if (readContents(file.descriptor).kind === 'unfinished' && file.isStillAtPath()) unlinkFile(file.path);
+    memory.unmap();
     throw error;
   }
 }
 
-function otherVersion(path: string, version: number): Error {
-  const problem = `${path} is of another release of bigcache (file version ${version}, and this one has ${VERSION})`;
+/** The file's cache, or why this release cannot use it, or undefined if the file holds none yet. */
+function readCache(
+  file: CacheFile,
+  plan: Pick<Plan, 'readOlder'>,
+): (StoredCache & { isOlder: boolean }) | Error | undefined {
+  const contents = readContents(file.descriptor);
+  if (contents.kind === 'foreign') throw notACache(file.path);
+  if (contents.kind === 'unfinished') return undefined;
+  if (contents.kind === 'cache') return { ...contents, isOlder: false };
+  const { version, start } = contents;
+  if (version < VERSION) {
+    const older = plan.readOlder(version, start, Number(file.stats().size));
+    if (older === undefined) throw notACache(file.path);
+    return { ...older, isOlder: true };
+  }
+  const problem = `${file.path} is of another release of bigcache (file version ${version}, and this one has ${VERSION})`;
   return new BigCacheError('ERR_CONFIG', `${problem}; stop all that have it open, unlink it, or choose another name`);
 }
 
-function join(file: CacheFile, header: Header, isAlone: boolean): OpenedFile {
-  file.waitForLock('shared', USERS_LOCK);
-  return { memory: new MappedMemory(file, header, isAlone), description: header.description };
+/** A file is never emptied to be used again, since somebody may be looking at it. It stays if no other can be made. */
+function remove(file: CacheFile, plan: Plan, replaced: Replaced | undefined): Blueprint {
+  const blueprint = plan.make(replaced);
+  file.checkSpace(blueprint.roomBytes);
+  system.remove(file.path);
+  // The old file's space may come back a little later, so the folder is not asked again.
+  return { ...blueprint, roomBytes: 0 };
 }
 
 /** From the first change to the last the file reads as unfinished, so after a kill the next opener starts over. */
-function make(file: CacheFile, plan: Plan): Header {
-  const { description, layout, capBytes } = plan.make();
-  const { control, fileBytes } = partsOf(layout);
-  const fixedBytes = control.offset + wholeBlocks(control.bytes);
-  const tooSmall = file.checkSpace(Math.max(control.offset + capBytes, fixedBytes));
-  if (tooSmall) throw tooSmall;
-  const header = { id: crypto.randomUUID(), boot: thisBoot(), layout, description };
+function make(file: CacheFile, plan: Plan, given: Blueprint | undefined): OpenedFile {
   try {
-    ftruncateSync(file.descriptor, 0);
-    beginHeader(file.descriptor);
-  } catch (cause) {
-    throw file.noSpace((cause as Error).message, cause);
+    const { description, control, fileBytes, roomBytes } = given ?? plan.make(undefined);
+    file.checkSpace(roomBytes);
+    try {
+      ftruncateSync(file.descriptor, 0);
+      beginHeader(file.descriptor);
+    } catch (cause) {
+      throw file.noSpace((cause as Error).message, cause);
+    }
+    file.extend(fileBytes);
+    file.allocateAll([{ offset: 0, bytes: control.offset + control.bytes }]);
+    const header = { id: crypto.randomUUID(), boot: thisBoot(), control, fileBytes };
+    finishHeader(file.descriptor, { header, description });
+    file.waitForLock('shared', USERS_LOCK);
+    return { memory: new MappedMemory(file, header, false), description };
+  } catch (error) {
+    if (readContents(file.descriptor).kind === 'unfinished' && file.isStillAtPath()) system.remove(file.path);
+    throw error;
   }
-  file.extend(fileBytes);
-  file.allocateAll([{ offset: 0, bytes: fixedBytes }]);
-  finishHeader(file.descriptor, header);
-  return header;
+}
+
+/**
+ * Maps the cache at the path, if there is one, and changes nothing of the file. It waits for nobody, and to those who
+ * open the cache it does not count as a user.
+ */
+export function observeFile(
+  path: string,
+  plan: Pick<Plan, 'readOlder'>,
+): (OpenedFile & { isOlder: boolean }) | undefined {
+  if (statsAt(path) === undefined) return undefined;
+  const file = CacheFile.open(path, false);
+  const opened = file.closeOnError(() => {
+    const found = readCache(file, plan);
+    if (found instanceof Error) throw found;
+    if (found === undefined || !isFromThisBoot(found.header.boot, path)) return undefined;
+    const { header, description, isOlder } = found;
+    return { memory: new MappedMemory(file, header, false, isOlder ? description : undefined), description, isOlder };
+  });
+  if (opened === undefined) file.close();
+  return opened;
 }
 
 /** Removes the name. Those who have the cache open go on with it. False if there was no cache. */
@@ -131,14 +193,16 @@ export function unlinkFile(path: string): boolean {
   }
 }
 
-/** Joins the cache whose memory gave this from `share`. */
-export function attachFile(shared: unknown): OpenedFile {
+/** Joins the cache whose memory has this as its `shared`. */
+export function attachFile(shared: unknown): MappedMemory {
   if (!isSharedFile(shared)) throw new BigCacheError('ERR_INVALID_HANDLE', 'this is not the handle of a named cache');
   const file = reopen(shared);
   return file.whileOpening(() => {
     const contents = readContents(file.descriptor);
     if (contents.kind !== 'cache' || contents.header.id !== shared.id) throw gone(shared);
-    return join(file, contents.header, file.lock('exclusive', USERS_LOCK));
+    const isAlone = file.lock('exclusive', USERS_LOCK);
+    file.waitForLock('shared', USERS_LOCK);
+    return new MappedMemory(file, contents.header, isAlone);
   });
 }
 

@@ -3,33 +3,36 @@
  * {@link Memory}. New memory is all zeros, and zeros are a valid, empty cache, so nothing has to be formatted.
  */
 
-/** The sizes of a cache's memory, in bytes. */
-export interface Layout {
-  /** The control buffer, which never grows. */
-  readonly controlBytes: number;
-  /** What each region may grow to: at most 4 GiB. */
-  readonly regionBytes: readonly number[];
-  /** How many slot locks there are. */
-  readonly slots: number;
+/** A range of a cache's memory, in bytes. The offset is a place in the file of a named cache, and else only a name. */
+export interface Part {
+  readonly offset: number;
+  readonly bytes: number;
 }
 
-/** Shared memory that is allocated from its start on, and never moves or shrinks. */
+/** A part of up to 4 GiB that is allocated from its start on, and never moves. Its user knows how much is allocated. */
 export interface Region {
-  /** A view may cover only as much of it as some thread has allocated with {@link grow}. */
+  /** A view may cover only as much of it as some thread has allocated. */
   readonly buffer: ArrayBufferLike;
   /** Where in the buffer the region starts. Every view has to start here. */
   readonly byteOffset: number;
-  /** Makes sure that the first `bytes` are allocated. Returns the error to give the user if they cannot be. */
-  grow(bytes: number): Error | undefined;
+  /** Allocates a range, and changes no byte of it. Returns the error to give the user if it cannot. */
+  allocate(from: number, to: number): Error | undefined;
+  /** Is told how much is allocated, in each thread that finds out. */
+  onAllocated?(bytes: number): void;
+  /** Gives all from this byte on back to the system. False, with nothing changed, if that cannot be done here. */
+  truncate(from: number): boolean;
+  /** Lets go of it in this thread. */
+  close(): void;
 }
 
 /**
- * One thread's access to the memory of a cache. Every `words` below is a view of {@link control}. Any buffer may be a
- * growable one, the control buffer too, so give every view a length: one without is many times slower.
+ * One thread's access to the memory of a cache. Any buffer may be a growable one, the control buffer too, so give every
+ * view a length: one without is many times slower.
  */
 export interface Memory {
   readonly control: ArrayBufferLike;
-  readonly regions: readonly Region[];
+  /** One word, which counts the changes to the settings of a named cache. Under `create` it stays 0. */
+  readonly revision: Int32Array;
 
   /** Blocks while the word has this value, for at most so long. It may return early. False if the time ran out. */
   sleep(words: Int32Array, index: number, value: number, milliseconds: number): boolean;

@@ -1,7 +1,8 @@
 /** The memory of a cache of one process: SharedArrayBuffers, which threads pass to each other. */
 import { BigCacheError } from '../errors.js';
 import { hasEnded, ownToken } from './liveness.js';
-import type { Layout, Memory, Region } from './memory.js';
+import type { Memory, Region } from './memory.js';
+import { system } from './system.js';
 import { after, monotonicNow } from './timers.js';
 
 const MiB = 2 ** 20;
@@ -13,6 +14,16 @@ const WATCH_MS = 1000;
 const CACHE_SHARE = 0.8;
 const PROCESS_SHARE = 0.9;
 const LIMIT_KEPT_MS = 1000;
+const NEVER_REVISED = new Int32Array(1);
+
+/** The sizes of a cache's memory, in bytes. */
+export interface Layout {
+  readonly controlBytes: number;
+  /** What each region may grow to. */
+  readonly regionBytes: readonly number[];
+  /** How many slot locks there are. */
+  readonly slots: number;
+}
 
 export interface Buffers {
   readonly control: SharedArrayBuffer;
@@ -86,26 +97,31 @@ export function containerWarning(capMiB: number): string | undefined {
   );
 }
 
-export function regionsOf(buffers: readonly SharedArrayBuffer[], capped: boolean): Region[] {
-  return buffers.map((buffer) => ({
-    buffer,
-    byteOffset: 0,
-    grow(bytes: number): Error | undefined {
-      if (bytes <= buffer.byteLength) return undefined;
-      const refusal = capped ? undefined : checkContainer(buffers, bytes - buffer.byteLength);
-      try {
-        if (refusal === undefined) buffer.grow(bytes);
-        return refusal;
-      } catch (error) {
-        return outOfMemory('to let the cache grow', capped, error);
-      }
-    },
-  }));
-}
+/** One of a cache's buffers, as a region. */
+export const sharedRegion = (buffer: SharedArrayBuffer, all: Buffers['buffers'], capped: boolean): Region => ({
+  buffer,
+  byteOffset: 0,
+  allocate(_from, to) {
+    if (to <= buffer.byteLength) return undefined;
+    const refusal = capped ? undefined : checkContainer(all, to - buffer.byteLength);
+    try {
+      if (refusal === undefined) buffer.grow(to);
+      return refusal;
+    } catch (error) {
+      return outOfMemory('to let the cache grow', capped, error);
+    }
+  },
+  // A SharedArrayBuffer cannot shrink, but the system may take its pages back.
+  truncate: (from) => system.discard?.(new Uint8Array(buffer, from, buffer.byteLength - from)) ?? false,
+  close() {
+    // The collector frees the buffer, once no thread can reach it.
+  },
+});
 
-/** All of {@link Memory} but the regions, so that a thread's slot can outlast its hold on them. */
-export class SharedMemory implements Omit<Memory, 'regions'> {
+/** It holds no region, so that a thread's slot can outlast its hold on them. */
+export class SharedMemory implements Memory {
   readonly control: SharedArrayBuffer;
+  readonly revision = NEVER_REVISED;
   private readonly slotLocks: BigInt64Array;
 
   constructor(control: SharedArrayBuffer, { controlBytes, slots }: Layout) {

@@ -1,5 +1,7 @@
 import type { Region } from '../memory/memory.js';
-import { LOCK, OWNER as LOCK_OWNER, Lock, SEQUENCE, type Threads, unlessBusy, WRITING } from './lock.js';
+import { monotonicNow } from '../memory/timers.js';
+import { LOCK, OWNER as LOCK_OWNER, Lock, SEQUENCE, type Threads, WRITING } from './lock.js';
+import { unlessBusy } from './waiting.js';
 
 /** An arena's header in the control buffer. It starts with the two words of its lock. */
 export const ARENA_HEADER_BYTES = 128;
@@ -20,12 +22,28 @@ const PAGE_COUNT = 16;
 const NEXT = 0;
 /** The shard that has borrowed it, plus 1; or 0 if it is free. The free lists can be made again from this. */
 const OWNER = 1;
+const NOBODY = -1;
 /** The words from here on are the ring's that has the page; see ring.ts. */
 export const RING_DESCRIPTOR = 2;
 const DESCRIPTOR_SHIFT = 3;
 
 /** The arena grows by at least this share of itself. */
 const GROWTH_STEP = 1 / 64;
+/** The most that it gives back to the system in one turn of its lock. That takes about a millisecond. */
+const TRIM_BYTES = 4 * 2 ** 20;
+
+export interface ArenaOptions {
+  readonly region: Region;
+  readonly header: Int32Array;
+  readonly threads: Threads;
+  readonly pageBytes: number;
+  /** The most that it may grow to. */
+  readonly bytes: number;
+  /** After the system has refused it memory, it does not ask again for so long. */
+  readonly retryMs: number;
+  /** Called under its lock after each try to grow. `failure` tells how that went. */
+  readonly onGrowth: (arena: Arena) => void;
+}
 
 /** How many of the first `count` pages are for use, and not for descriptors. */
 export const usablePages = (count: number, pageBytes: number): number =>
@@ -44,35 +62,29 @@ export class Arena {
   readonly pageWords: number;
   readonly shift: number;
   readonly mask: number;
-  /** The most pages that it can have. */
-  readonly limit: number;
+  /** The most pages that it may grow to. */
+  limit: number;
+  /** The pages that it keeps for good. Those beyond go back to the system once they are free. */
+  keptPages: number;
   /** Why this thread's last try to grow it failed, if that was short of the limit. */
   failure: Error | undefined = undefined;
+  private failedAt = 0;
+  private isClosed = false;
   /** The pages that this thread's views cover. */
   private viewed = 0;
   private readonly groupMask: number;
-  private readonly region: Region;
   private readonly header: Int32Array;
-  private readonly threads: Threads;
   private readonly lock: Lock;
-  private readonly onGrowth: (bytes: number) => void;
+  private readonly options: ArenaOptions;
 
-  constructor(
-    region: Region,
-    size: { readonly bytes: number; readonly pageBytes: number },
-    header: Int32Array,
-    threads: Threads,
-    onGrowth: (bytes: number) => void,
-  ) {
-    this.region = region;
-    this.header = header;
-    this.threads = threads;
-    this.lock = new Lock(header, threads);
-    this.onGrowth = onGrowth;
-    this.pageWords = size.pageBytes >> 2;
+  constructor(options: ArenaOptions) {
+    this.options = options;
+    this.header = options.header;
+    this.lock = new Lock(options.header, options.threads);
+    this.pageWords = options.pageBytes >> 2;
     this.shift = 31 - Math.clz32(this.pageWords);
     this.mask = this.pageWords - 1;
-    this.limit = (size.bytes / size.pageBytes) | 0;
+    this.limit = this.keptPages = this.pagesIn(options.bytes);
     this.groupMask = (this.pageWords >> DESCRIPTOR_SHIFT) - 1;
   }
 
@@ -86,7 +98,21 @@ export class Arena {
 
   /** The pages that are free, or that it can still grow by. Without the lock this is a hint. */
   get obtainable(): number {
-    return this.header[FREE_COUNT]! + this.limit - this.pageCount;
+    return this.header[FREE_COUNT]! + (this.isFullGrown ? 0 : this.limit - this.pageCount);
+  }
+
+  /** Whether it has reached its limit, or the system has refused to let it grow. */
+  get isFullGrown(): boolean {
+    return this.pageCount >= this.limit || this.failure !== undefined;
+  }
+
+  /** Whether it has more pages than it keeps for good. Shards then hold on to none that they do not use. */
+  get hasSurplus(): boolean {
+    return this.pageCount > this.keptPages;
+  }
+
+  pagesIn(bytes: number): number {
+    return Math.floor(bytes / 4 / this.pageWords);
   }
 
   /** Whether this thread's views cover all pages. */
@@ -95,13 +121,14 @@ export class Arena {
   }
 
   refresh(): void {
-    if (this.isViewed) return;
+    if (this.isViewed || this.isClosed) return;
     const count = Atomics.load(this.header, PAGE_COUNT);
-    const { buffer } = this.region;
-    this.floats = new Float64Array(buffer, 0, (count * this.pageWords) / 2);
-    this.bytes = new Uint8Array(buffer, 0, count * this.pageWords * 4);
-    this.words = new Int32Array(buffer, 0, count * this.pageWords);
+    const { buffer, byteOffset } = this.options.region;
+    this.floats = new Float64Array(buffer, byteOffset, (count * this.pageWords) / 2);
+    this.bytes = new Uint8Array(buffer, byteOffset, count * this.pageWords * 4);
+    this.words = new Int32Array(buffer, byteOffset, count * this.pageWords);
     this.viewed = count;
+    this.options.region.onAllocated?.(this.allocatedBytes);
   }
 
   /** The address of a page's descriptor. */
@@ -149,14 +176,15 @@ export class Arena {
     const { header } = this;
     const wanted = header[WANTED]!;
     if (count >= wanted) return header[FREE_COUNT]! >= count;
-    // The wish wears off, as the thread that made it may be dead. One that lives renews it.
+    // Each smaller request lowers the reservation, in case the thread that made it is dead. A living one renews it.
     header[WANTED] = wanted - 1;
     return header[FREE_COUNT]! >= count + wanted;
   }
 
   /** Lends `count` pages to a shard, or none. It grows if it must. `receive` gets each, from the highest down. */
   lend(shard: number, count: number, receive: (page: number) => void): boolean {
-    if (this.pageCount === this.limit && !this.hasFree(count)) return false;
+    if (this.failure !== undefined && monotonicNow() - this.failedAt >= this.options.retryMs) this.failure = undefined;
+    if (this.isFullGrown && !this.hasFree(count)) return false;
     return this.locked(() => {
       const { header } = this;
       while (header[FREE_COUNT]! < count) if (!this.grow(count - header[FREE_COUNT]!)) return false;
@@ -194,8 +222,37 @@ export class Arena {
 
   /** Allocates so many bytes ahead of need. */
   allocate(bytes: number): void {
-    const count = Math.floor(bytes / 4 / this.pageWords);
-    this.locked(() => count <= this.pageCount || this.grow(count - this.pageCount));
+    const count = this.pagesIn(bytes);
+    if (count > this.pageCount) this.locked(() => count <= this.pageCount || this.grow(count - this.pageCount));
+  }
+
+  /**
+   * Gives some of the free pages at its end back to the system, as far as they are surplus. Returns how many, or
+   * undefined if this thread has no way to give memory back.
+   */
+  trim(): number | undefined {
+    return this.locked(() => {
+      const { header, pageCount: before } = this;
+      const { region, pageBytes } = this.options;
+      // This tries the system out, and frees what a thread that was killed below has left.
+      if (!region.truncate(this.allocatedBytes)) return undefined;
+      const least = Math.max(this.keptPages, before - this.pagesIn(TRIM_BYTES));
+      let count = before;
+      while (count > least && this.words[this.descriptor(count - 1) + OWNER] === 0) count--;
+      if (count === before) return 0;
+      // The count goes down first, so that no page is ever counted which has no memory.
+      Atomics.store(header, PAGE_COUNT, count);
+      this.refresh();
+      this.rebuildFreeList();
+      region.truncate(count * pageBytes);
+      return before - count;
+    });
+  }
+
+  /** Lets go of the memory of an arena whose shards are empty for good. */
+  close(): void {
+    this.isClosed = true;
+    this.options.region.close();
   }
 
   /** Takes the lock for a moment, so that what a dead holder left is repaired. */
@@ -208,32 +265,42 @@ export class Arena {
     try {
       const damaged = this.lock.acquire(WRITING);
       this.refresh();
-      if (damaged) {
-        header[FREE_PAGE] = header[FREE_COUNT] = 0;
-        for (const page of this.pagesOf(-1)) this.free(page);
-      }
+      if (damaged) this.rebuildFreeList();
       const result = operation();
       this.lock.release();
       return result;
     } catch (error) {
       // The stack may have no room for a call, so the lock is broken right here.
-      const { slot } = this.threads;
+      const { slot } = this.options.threads;
       if (slot !== 0 && (Atomics.load(header, LOCK) & LOCK_OWNER) === slot) Atomics.and(header, LOCK, SEQUENCE);
       throw error;
     }
   }
 
+  private rebuildFreeList(): void {
+    this.header[FREE_PAGE] = this.header[FREE_COUNT] = 0;
+    for (const page of this.pagesOf(NOBODY)) this.free(page);
+  }
+
+  /** Grows by a step, or if the system refuses that, by the pages that are missing. */
   private grow(missing: number): boolean {
     const before = this.pageCount;
-    const count = Math.min(before + Math.max(missing, Math.ceil(before * GROWTH_STEP)), this.limit);
-    this.failure = count === before ? undefined : this.region.grow(count * this.pageWords * 4);
-    if (count === before || this.failure !== undefined) return false;
-    // The commit. New pages are zeros, so they have no owner, and a repair finds them free.
-    Atomics.store(this.header, PAGE_COUNT, count);
-    this.refresh();
-    for (let page = count - 1; page >= before; page--) if ((page & this.groupMask) !== 0) this.free(page);
-    this.onGrowth(this.allocatedBytes);
-    return true;
+    if (before >= this.limit) return false;
+    const { region, pageBytes, onGrowth } = this.options;
+    let count = before;
+    for (const more of new Set([Math.max(missing, Math.ceil(before * GROWTH_STEP)), missing])) {
+      count = Math.min(before + more, this.limit);
+      this.failure = region.allocate(before * pageBytes, count * pageBytes);
+      if (this.failure === undefined) break;
+    }
+    if (this.failure === undefined) {
+      // The commit. The descriptors of new pages name no owner, so a repair finds them free.
+      Atomics.store(this.header, PAGE_COUNT, count);
+      this.refresh();
+      for (let page = count - 1; page >= before; page--) if ((page & this.groupMask) !== 0) this.free(page);
+    } else this.failedAt = monotonicNow();
+    onGrowth(this);
+    return this.failure === undefined;
   }
 
   private free(page: number): void {

@@ -21,6 +21,8 @@ export const SWEEPING = 12;
 export const ABSENCES = 13;
 /** In the shard of invalidations: the data shard that the purge has reached. One beyond their number once it is over. */
 export const PURGE_POSITION = 14;
+/** The revision of the settings whose list of shards that position refers to. */
+export const PURGE_REVISION = 15;
 /** The fields of the four rings; see ring.ts. */
 export const RINGS = 16;
 

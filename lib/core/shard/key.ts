@@ -21,7 +21,7 @@ const SHORT_KEY = 48;
 const SHORT_HASH = 96;
 const NOT_LATIN1 = /[\u0100-\uffff]/;
 /** Flipped in the hash of an internal key, so that a lease and its key's entry do not collide. The shard stays. */
-const INTERNAL_HASH_BIT = 1 << 31;
+export const INTERNAL_HASH_BIT = 1 << 31;
 
 /** These bits of META equal a key's shape only in a user's plain entry with a key of that shape. */
 const PLAIN_SHAPE = PLAIN_KEY_LENGTH | WIDE | UNLISTED | EXTENDED;

@@ -89,6 +89,18 @@ export class Outbox {
     return removal;
   }
 
+  /** Moves the oldest records to another shard's outbox. Both locks are held. A kill repeats no report, but may lose one. */
+  passOn(to: Outbox, most: number): void {
+    const { ring } = this;
+    const { arena } = ring;
+    arena.refresh();
+    for (let left = most, record = ring.oldest(); left > 0 && record !== 0; left--, record = ring.oldest()) {
+      Atomics.or(arena.words, record + META, DEAD);
+      to.addRemoval(arena, record, arena.words[record + REASON] as RemoveReason, 0);
+      ring.drop(record);
+    }
+  }
+
   /** Drops all records. */
   clear(): void {
     const { ring } = this;

@@ -29,9 +29,10 @@ export class FreePages {
     return this.count >= count || this.borrow(count - this.count);
   }
 
-  /** Returns to the arena what it has beyond `count` pages. */
+  /** Returns to the arena what it has beyond `count` pages, or all if the arena is waiting to shrink. */
   keep(count: number): void {
-    if (this.count > count) this.giveBack(this.count - count);
+    const spare = this.count - (this.arena.hasSurplus ? 0 : count);
+    if (spare > 0) this.giveBack(spare);
   }
 
   /** Takes a page off the list, which must have one. */

@@ -26,8 +26,8 @@ export const ALIVE = 0;
 export const SPARE_PAGES = 3;
 /** It keeps a few more, so that it need not go to the arena for each page. */
 const KEPT_PAGES = SPARE_PAGES + 2;
-/** An outbox borrows under an id of its own, since the shard of messages has all its other pages in the same arena. */
-const OUTBOX_BORROWERS = 1 << 16;
+/** In place of the result of an operation on a key: the shard may no longer serve that key, and nothing was done. */
+export const MOVED = Symbol('the key has to be located again');
 
 /** If one of these extras changes, so must the ring's counts, the page's descriptor or an account. */
 const COUNTED_EXTRAS = layout.HAS_COST | layout.HAS_GRACE | layout.HAS_ACCOUNT;
@@ -36,6 +36,8 @@ const COUNTED_EXTRAS = layout.HAS_COST | layout.HAS_GRACE | layout.HAS_ACCOUNT;
 export interface Host {
   readonly control: Control;
   readonly threads: Threads;
+  /** The shared word that counts the changes to the cache's settings. */
+  readonly revisions: Int32Array;
   readonly seed: Seed;
   /** The time from which births are counted. */
   readonly epoch: number;
@@ -61,13 +63,19 @@ export interface Place {
   readonly header: Int32Array;
   readonly arena: Arena;
   readonly overflow: Arena;
+  /** The numbers under which it borrows pages from those two. */
+  readonly borrower: number;
+  readonly outboxBorrower: number;
   /** One float, where it shows its cost to those who do not have its lock. */
   readonly publishedCost: Float64Array;
 }
 
 /** One thread's view of a shard: a lock, an index and rings of entries, in pages that it borrows from an arena. */
 export class Shard {
+  /** It means something in this thread alone. */
   readonly id: number;
+  /** The last revision of the settings in which this thread has seen it serve keys. */
+  revision = -1;
   readonly header: Int32Array;
   /** The header's Float64 fields. */
   readonly totals: Float64Array;
@@ -87,26 +95,28 @@ export class Shard {
   private readonly host: Host;
   readonly accounting: Accounting;
   private readonly publishedCost: Float64Array;
+  private readonly revisions: Int32Array;
   private time = NO_TIME;
   private layout = 0;
 
-  constructor(id: number, { header, arena, overflow, publishedCost }: Place, host: Host) {
+  constructor(id: number, { header, arena, overflow, borrower, outboxBorrower, publishedCost }: Place, host: Host) {
     this.id = id;
     this.header = header;
     this.totals = new Float64Array(header.buffer, header.byteOffset, field.HEADER_BYTES / 8);
     this.host = host;
     this.control = host.control;
+    this.revisions = host.revisions;
     this.lock = new Lock(header, host.threads);
     this.arena = arena;
     this.publishedCost = publishedCost;
-    this.free = new FreePages(arena, id, header, field.FREE_CHAIN);
+    this.free = new FreePages(arena, borrower, header, field.FREE_CHAIN);
     this.table = new Table(this.free, header, () => host.collided());
     this.sketch = new PagedArray(this.free, header, field.SKETCH_CHAIN);
     this.main = new Ring(layout.MAIN_RING, this.free, header, this.totals);
     this.internal = new Ring(layout.INTERNAL_RING, this.free, header, this.totals);
     this.window = new Ring(layout.WINDOW_RING, this.free, header, this.totals);
     this.rings = [this.main, this.internal, this.window];
-    const outboxPages = new FreePages(overflow, OUTBOX_BORROWERS + id, header, field.OUTBOX_FREE_CHAIN);
+    const outboxPages = new FreePages(overflow, outboxBorrower, header, field.OUTBOX_FREE_CHAIN);
     this.outbox = new Outbox(new Ring(layout.OUTBOX_RING, outboxPages, header, this.totals));
     this.accounting = new Accounting(id, arena, this.totals, this.outbox, host);
   }
@@ -135,8 +145,21 @@ export class Shard {
   }
 
   /** Whether this thread's views of the index and of the arena are up to date. */
-  get isViewed(): boolean {
+  get hasViews(): boolean {
     return this.header[field.LAYOUT] === this.layout && this.arena.isViewed;
+  }
+
+  /**
+   * Whether its keys are sure to be here, and not in a new set of shards; see cache/move.ts. Ask after taking the lock
+   * or beginning a read. Nothing moves out before the revision has changed, so a later move waits for that lock.
+   */
+  get isServing(): boolean {
+    return this.revisions[0] === this.revision;
+  }
+
+  /** Whether the fast paths may use it. */
+  get isViewed(): boolean {
+    return this.hasViews && this.isServing;
   }
 
   /** Starts an optimistic read. False if a write is under way, or if this thread's views are out of date. */
@@ -294,17 +317,31 @@ export class Shard {
     const copy = to.open(size, prefix);
     if (image === undefined) copyChain(arena, entry, arena, copy, size);
     else writeBytes(arena, copy, image);
-    const { words } = arena;
-    words[copy + META] =
-      (meta & ~(layout.RING | layout.REWRITTEN | layout.POLICY_BIT)) | (to.id << layout.RING_SHIFT) | bits;
-    if (layout.hasExtra(words, copy, layout.HAS_CAPACITY)) {
-      words[layout.extraAt(words, copy, layout.HAS_CAPACITY) + layout.VALUE_END] = 0;
-    }
-    to.commit(copy, size);
+    this.commitCopy(to, copy, size, (meta & ~(layout.REWRITTEN | layout.POLICY_BIT)) | bits);
     this.table.redirect(hash, entry, copy);
     // A thread that dies before this leaves the entry twice, and the recovery drops one.
     if (image === undefined) from.discard(entry);
     return true;
+  }
+
+  /** Adds a copy of another shard's entry to a ring and to the index. Both must have room. */
+  insertCopy(ring: Ring, source: Arena, entry: number, hash: number): void {
+    const meta = source.words[entry + META]!;
+    const size = layout.sizeOf(source.words, entry);
+    const copy = ring.open(size, layout.prefixOf(source.words, entry));
+    copyChain(source, entry, this.arena, copy, size);
+    this.commitCopy(ring, copy, size, meta);
+    this.table.insert(hash, copy);
+    if ((meta & layout.ABSENT) !== 0) this.header[field.ABSENCES]!++;
+  }
+
+  /** Drops an entry that lives on in another shard, so nobody is told. */
+  discard(entry: number, hash: number): void {
+    if ((this.arena.words[entry + META]! & layout.ABSENT) !== 0) this.header[field.ABSENCES]!--;
+    this.table.remove(hash, entry);
+    this.ringOf(entry).discard(entry);
+    // The other shard has published this cost already.
+    this.publishedCost[0] = this.cost;
   }
 
   /** The pages that an entry has to itself, and that its removal is sure to free. The youngest of a ring never is. */
@@ -332,20 +369,36 @@ export class Shard {
     }
   }
 
+  private commitCopy(ring: Ring, copy: number, size: number, meta: number): void {
+    const { words } = this.arena;
+    words[copy + META] = (meta & ~layout.RING) | (ring.id << layout.RING_SHIFT);
+    if (layout.hasExtra(words, copy, layout.HAS_CAPACITY)) {
+      words[layout.extraAt(words, copy, layout.HAS_CAPACITY) + layout.VALUE_END] = 0;
+    }
+    ring.commit(copy, size);
+  }
+
   /** Follows a change in place that matters to the sweep or to an account. */
   private changed(entry: number): void {
     this.ringOf(entry).announce(entry);
     this.accounting.enter(entry);
   }
 
-  /** As `write` for the mode WRITING, and as `inspect` for READING. */
-  locked<A, B, R>(mode: number, now: number, operation: (shard: Shard, a: A, b: B) => R, a?: A, b?: B): R {
+  /** As `write` for the mode WRITING, and as `inspect` for READING. An operation that `isForKeys` may end as MOVED. */
+  locked<A, B, R>(
+    mode: number,
+    now: number,
+    operation: (shard: Shard, a: A, b: B) => R,
+    a?: A,
+    b?: B,
+    isForKeys = false,
+  ): R {
     const { header, lock } = this;
     try {
       const damaged = lock.acquire(mode);
       this.time = now;
-      if (damaged || !this.isViewed) this.refresh(damaged);
-      const result = operation(this, a as A, b as B);
+      if (damaged || !this.hasViews) this.refresh(damaged);
+      const result = isForKeys && !this.isServing ? (MOVED as R) : operation(this, a as A, b as B);
       if (this.free.count > KEPT_PAGES && mode === WRITING) this.free.keep(KEPT_PAGES);
       if (this.host.hasBudget && this.publishedCost[0] !== this.cost) this.publishedCost[0] = this.cost;
       lock.release();

@@ -1,7 +1,7 @@
 import type { Arena } from '../shard/arena.js';
 import { Draft } from '../shard/draft.js';
 import { deadlineOf, extraFloat, extrasOf, HAS_TAGS, keyWords, tagsOffset, tagWords } from '../shard/entry.js';
-import { LAST_STAMP, PURGE_GOAL, PURGE_POSITION, PURGED_STAMP } from '../shard/header.js';
+import { LAST_STAMP, PURGE_GOAL, PURGE_POSITION, PURGE_REVISION, PURGED_STAMP } from '../shard/header.js';
 import { Key, type Seed } from '../shard/key.js';
 import { fence } from '../shard/lock.js';
 import { isDue, purge, sweep } from '../shard/maintenance.js';
@@ -24,6 +24,12 @@ const MAX_TAG_WORDS = MAX_TAG_BYTES / 2;
 const NO_TIME = Number.NaN;
 const NO_VALUE = new Uint8Array(0);
 
+/** The shards of users' entries, which a change of the config replaces. The list belongs to the revision read after it. */
+interface DataShards {
+  readonly shards: readonly Shard[];
+  readonly revision: number;
+}
+
 const tagKey = new Key();
 let record: Draft | undefined;
 
@@ -37,13 +43,13 @@ let record: Draft | undefined;
  */
 export class Invalidations {
   readonly shard: Shard;
-  private readonly dataShards: readonly Shard[];
+  private readonly data: DataShards;
   private readonly seed: Seed;
   private taggedWrites = 0;
 
-  constructor(shard: Shard, dataShards: readonly Shard[], seed: Seed) {
+  constructor(shard: Shard, data: DataShards, seed: Seed) {
     this.shard = shard;
-    this.dataShards = dataShards;
+    this.data = data;
     this.seed = seed;
   }
 
@@ -94,6 +100,15 @@ export class Invalidations {
     return isRecorded;
   }
 
+  /** Frees the pages that are not needed. The cache has shrunk, so the records have to fit in fewer. */
+  freePages(): void {
+    this.purge(INVALIDATION_EFFORT, true);
+    this.shard.write(NO_TIME, ({ internal, table, free }) => {
+      if (internal.count === 0 && table.length > 0) table.resize(0);
+      free.keep(0);
+    });
+  }
+
   /** Lets tagged writes drive the purge, which must not rest on a timer alone. */
   assist(): void {
     if (++this.taggedWrites < ASSIST_PERIOD) return;
@@ -106,10 +121,14 @@ export class Invalidations {
    * `needsRoom`, it keeps the records that are newer than a load in flight, whose loader may yet add their tags.
    */
   purge(effort: number, needsRoom = false): boolean {
-    const { shard, dataShards } = this;
+    const { shard } = this;
     if (!this.hasRecords) return false;
-    const [goal, position] = shard.inspect(NO_TIME, planPurge, dataShards.length);
-    const isAt = (): boolean => shard.totals[PURGE_GOAL] === goal && shard.header[PURGE_POSITION] === position;
+    const { shards: dataShards, revision } = this.data;
+    const { header, totals } = shard;
+    const [goal, position] = shard.inspect(NO_TIME, planPurge, dataShards.length, revision);
+    if (header[PURGE_REVISION] !== revision) return true;
+    const isAt = (): boolean =>
+      totals[PURGE_GOAL] === goal && header[PURGE_POSITION] === position && header[PURGE_REVISION] === revision;
     const next = dataShards[position];
     if (next === undefined) {
       const upTo = needsRoom ? goal : dataShards.reduce((least, each) => Math.min(least, oldestLeaseStamp(each)), goal);
@@ -177,9 +196,15 @@ function makeRoom({ arena, free, table, internal }: Shard, pages: number): boole
 }
 
 /** The goal of the running purge and the data shard that it has reached. Starts a purge if none runs. */
-function planPurge(shard: Shard, shards: number): [goal: number, position: number] {
+function planPurge(shard: Shard, shards: number, revision: number): [goal: number, position: number] {
   const { header, totals } = shard;
-  const isOver = header[PURGE_POSITION]! > shards;
+  if (revision > header[PURGE_REVISION]!) {
+    // The list of shards may have changed, so the purge goes through it from the start. Each shard knows if it is done.
+    header[PURGE_POSITION] = 0;
+    fence();
+    header[PURGE_REVISION] = revision;
+  }
+  const isOver = header[PURGE_POSITION]! > shards && revision === header[PURGE_REVISION];
   if (totals[PURGE_GOAL] === 0 || (isOver && totals[LAST_STAMP]! > totals[PURGE_GOAL]!)) {
     header[PURGE_POSITION] = 0;
     // The position first. The new goal with the old position would pass for a purge that is done.

@@ -1,6 +1,6 @@
 /**
- * The control buffer: all shared state that never grows. In order, it holds the fields below, the shards' headers, the
- * arenas' headers, the threads' slots, each shard's cost, and the named blocks.
+ * The control buffer: all shared state that never grows. In order, it holds the version words, the fields below, the
+ * shards' headers, the arenas' headers, the threads' slots, each shard's cost, and the named blocks.
  */
 import { ARENA_HEADER_BYTES } from '../shard/arena.js';
 import { HEADER_BYTES } from '../shard/header.js';
@@ -17,7 +17,7 @@ export const EXPIRING = 1;
 export const EVICTING = 2;
 /** Some entry has had an account. */
 export const ACCOUNTING = 4;
-/** There has been a cost budget, or a thread that listened for Replaced. Either rules out the short way of a write. */
+/** There has been a cost budget, or a thread that listened for Replaced. Either rules out the fast path of a write. */
 export const WATCHED = 8;
 /** Some view keeps decoded values, so writers raise the version of each key that they change. */
 export const VERSIONED = 16;
@@ -32,6 +32,13 @@ export const FLUSH_ASKED = 17;
 export const FLUSH_SERVED = 18;
 /** The number of the last message between threads. */
 export const LAST_MESSAGE = 19;
+/** The two words of the lock that guards changes to a named cache's settings. */
+const SETTINGS_LOCK = 24;
+/** While the config changes: the generation of the thread that does the work, and when it last did some. */
+export const CHANGER = 26;
+export const CHANGED_AT = 27;
+/** Set to 1 by the threads that call the cache meanwhile, so that the work leaves them time. */
+export const CALLED = 28;
 
 // Float64 fields.
 
@@ -49,7 +56,9 @@ const INTERNAL_PARTS = 2;
 
 /** The counts that fix the control buffer's layout. */
 export interface ControlShape {
-  /** The shards and the arenas that hold users' entries. */
+  /** Where it starts in its buffer: after the header of a file, and else at 0. */
+  readonly controlAt: number;
+  /** The shards and the arenas that the cache was made with, for users' entries. */
   readonly shards: number;
   readonly arenas: number;
   readonly slots: number;
@@ -58,22 +67,38 @@ export interface ControlShape {
   readonly versions: number;
 }
 
+/** The shards of a later config keep their headers and costs in a buffer of their own, of the same form. */
+export const headersShape = (shards: number, arenas: number): ControlShape => ({
+  controlAt: 0,
+  shards,
+  arenas,
+  slots: 0,
+  blocks: 0,
+  versions: 0,
+});
+
 function offsets(shape: ControlShape) {
-  const arenas = FIELD_BYTES + (shape.shards + INTERNAL_PARTS) * HEADER_BYTES;
+  const fields = shape.controlAt + shape.versions * Int32Array.BYTES_PER_ELEMENT;
+  const shards = fields + FIELD_BYTES;
+  const arenas = shards + (shape.shards + INTERNAL_PARTS) * HEADER_BYTES;
   const slots = arenas + (shape.arenas + INTERNAL_PARTS) * ARENA_HEADER_BYTES;
   const costs = slots + shape.slots * SLOT_BYTES;
   const names = costs + Math.ceil(((shape.shards + INTERNAL_PARTS) * 8) / CACHE_LINE) * CACHE_LINE;
   const blocks = names + shape.blocks * BLOCK_NAME_BYTES;
-  const versions = blocks + shape.blocks * BLOCK_BYTES;
-  return { arenas, slots, costs, names, blocks, versions, end: versions + shape.versions * 4 };
+  return { fields, shards, arenas, slots, costs, names, blocks, end: blocks + shape.blocks * BLOCK_BYTES };
 }
 
-export const controlBytes = (shape: ControlShape): number => offsets(shape).end;
+export const controlBytes = (shape: ControlShape): number => offsets(shape).end - shape.controlAt;
+
+/** The Int32 fields of a control buffer. */
+export const fieldsOf = (buffer: ArrayBufferLike, shape: ControlShape): Int32Array =>
+  new Int32Array(buffer, offsets(shape).fields, FIELD_BYTES / 4);
 
 /** Views of the control buffer's parts. */
 export class Control {
   readonly words: Int32Array;
   readonly floats: Float64Array;
+  readonly settingsLock: Int32Array;
   readonly shardHeaders: readonly Int32Array[];
   readonly arenaHeaders: readonly Int32Array[];
   readonly slots: Int32Array;
@@ -88,15 +113,21 @@ export class Control {
     const words = (start: number, end: number): Int32Array => new Int32Array(buffer, start, (end - start) / 4);
     const pieces = (start: number, end: number, bytes: number): Int32Array[] =>
       Array.from({ length: (end - start) / bytes }, (_, i) => words(start + i * bytes, start + (i + 1) * bytes));
-    this.words = words(0, FIELD_BYTES);
-    this.floats = new Float64Array(buffer, 0, FIELD_BYTES / 8);
-    this.shardHeaders = pieces(FIELD_BYTES, at.arenas, HEADER_BYTES);
+    this.words = fieldsOf(buffer, shape);
+    this.floats = new Float64Array(buffer, at.fields, FIELD_BYTES / 8);
+    this.settingsLock = this.words.subarray(SETTINGS_LOCK, SETTINGS_LOCK + 2);
+    this.shardHeaders = pieces(at.shards, at.arenas, HEADER_BYTES);
     this.arenaHeaders = pieces(at.arenas, at.slots, ARENA_HEADER_BYTES);
     this.slots = words(at.slots, at.costs);
     this.costs = new Float64Array(buffer, at.costs, shape.shards + INTERNAL_PARTS);
     this.blockNames = new BigInt64Array(buffer, at.names, shape.blocks);
-    this.blocks = words(at.blocks, at.versions);
-    this.versions = words(at.versions, at.end);
+    this.blocks = words(at.blocks, at.end);
+    this.versions = words(shape.controlAt, at.fields);
+  }
+
+  /** All headers that start with a lock. */
+  get locks(): Int32Array[] {
+    return [...this.shardHeaders, ...this.arenaHeaders, this.settingsLock];
   }
 
   get flags(): number {

@@ -15,21 +15,33 @@ export const COLLISIONS = 2;
 // Int32 fields.
 
 /** How many threads have had the slot. */
-const TENANTS = 6;
+const OCCUPANTS = 6;
 /** Who has it now: that count, with the slot's number in the low bits. 0 in a free slot, like the fields below. */
 const GENERATION = 7;
 /** When the thread's event loop last turned, while it has loads in flight. */
 const HEARTBEAT = 8;
 /** 1 if the thread has callbacks. */
 export const HAS_CALLBACKS = 9;
-/** 1 while the thread waits for messages, and the number of the last one that it has read. */
-export const SUBSCRIBED = 10;
-export const READ_MESSAGE = 11;
+/** The id of the thread's process. It stays 0 for a command that only looks inside. */
+export const PID = 10;
+/** While the thread waits for messages: how far it has read them; see load/messages.ts. */
+export const MESSAGE_CURSOR = 11;
+// The last four words say which blocks the thread uses; see cache/blocks.ts.
 
 const SLOT_BITS = 10;
 export const MAX_SLOTS = 1 << SLOT_BITS;
 
 export const slotOf = (generation: number): number => generation & (MAX_SLOTS - 1);
+
+/** The ids of the processes that have a cache open. `isAlive` asks the system about a slot. */
+export function holdersOf(slots: Int32Array, isAlive: (slot: number) => boolean): number[] {
+  const pids = new Set<number>();
+  for (let slot = 1; slot < slots.length / SLOT_WORDS; slot++) {
+    const pid = slots[slot * SLOT_WORDS + PID]!;
+    if (pid !== 0 && !pids.has(pid) && isAlive(slot)) pids.add(pid);
+  }
+  return [...pids].sort((a, b) => a - b);
+}
 
 /** A thread that attaches and closes once a task tries this slot first, and spares itself the look for dead threads. */
 let lastSlot = 0;
@@ -45,20 +57,21 @@ export class Registry implements Threads {
   readonly generation: number;
   /** This thread's HITS, MISSES and COLLISIONS. */
   readonly counters: Float64Array;
-  readonly memory: Omit<Memory, 'regions'>;
+  readonly memory: Memory;
+  /** The headers whose locks a dead thread may hold. They change when the cache is reconfigured. */
+  locks: readonly Int32Array[];
   private readonly words: Int32Array;
   private readonly slots: number;
-  private readonly locks: readonly Int32Array[];
 
-  /** Takes a slot. `locks` are the headers whose locks a dead thread may hold. */
-  constructor(memory: Omit<Memory, 'regions'>, words: Int32Array, locks: readonly Int32Array[]) {
+  /** Takes a slot. */
+  constructor(memory: Memory, words: Int32Array, locks: readonly Int32Array[]) {
     this.memory = memory;
     this.words = words;
     this.slots = words.length / SLOT_WORDS;
     this.locks = locks;
     const slot = this.takeSlot();
     this.vacate(slot);
-    this.generation = (Atomics.add(words, slot * SLOT_WORDS + TENANTS, 1) << SLOT_BITS) | slot;
+    this.generation = (Atomics.add(words, slot * SLOT_WORDS + OCCUPANTS, 1) << SLOT_BITS) | slot;
     this.counters = new Float64Array(words.buffer, words.byteOffset + slot * SLOT_BYTES, COLLISIONS + 1);
     this.slot = lastSlot = slot;
     this.set(GENERATION, this.generation);
@@ -89,6 +102,11 @@ export class Registry implements Threads {
     } finally {
       this.memory.unlockSlot(slot);
     }
+  }
+
+  /** Frees the locks that are held in a slot's name. The caller has the slot, and holds no lock itself in that name. */
+  breakLocks(slot: number): void {
+    for (const header of this.locks) breakLock(header, slot);
   }
 
   generationOf(slot: number): number {
@@ -149,7 +167,7 @@ export class Registry implements Threads {
 
   /** Cleans up after whoever had a slot whose lock this thread holds. It can be cut short and done again. */
   private vacate(slot: number): void {
-    for (const header of this.locks) breakLock(header, slot);
+    this.breakLocks(slot);
     this.words.fill(0, slot * SLOT_WORDS + GENERATION, (slot + 1) * SLOT_WORDS);
   }
 }

@@ -1,0 +1,220 @@
+/**
+ * Does the work of a change to a named cache's config. Its progress is in the settings, so any holder can go on with it:
+ *
+ * 1. `cost`: a new `maxCost` comes into force. A lower one does so bit by bit, so that no write has much to evict.
+ * 2. `move`: group by group, the old shards evict what the new ones have no room for, and hand over the rest.
+ * 3. `release`: the old shards' memory goes back to the system.
+ *
+ * One thread works at a time, and another takes over if that one falls silent. It works on a timer, and also within
+ * its calls of the cache, since its event loop may never turn. It waits for no lock.
+ */
+import type { Allocator } from '../cache/allocator.js';
+import { NO_SHARD } from '../cache/budget.js';
+import { shedOnce } from '../cache/bulk.js';
+import type { Engine } from '../cache/engine.js';
+import type { Geometry } from '../cache/geometry.js';
+import type { Move } from '../cache/move.js';
+import type { Change, Settings } from '../cache/settings.js';
+import type { Store } from '../cache/store.js';
+import { Chore } from '../chore.js';
+import { monotonic, monotonicNow, SLICE_MS } from '../memory/timers.js';
+import { moveAllowance } from '../policy/policy.js';
+import { sizeOf } from '../shard/entry.js';
+import { ADDED, STATISTICS_END } from '../shard/header.js';
+import { maySweepOnCredit, sweepOnCredit } from '../shard/maintenance.js';
+import { NO_TIME, type Shard } from '../shard/shard.js';
+import { BUSY, withoutWaiting } from '../shard/waiting.js';
+import { CALLED, CHANGED_AT, CHANGER } from '../threads/control.js';
+import { footprint } from './reconfigure.js';
+import { revise } from './revise.js';
+
+/** A thread takes over when the one at work has been silent for this long. */
+const TAKEOVER_MS = 50;
+/** While the cache is in use, the work rests this many times as long as it has run. */
+const REST = 1.5;
+/** A thread looks at the clock once in so many calls. */
+const CALLS_PER_LOOK = 32;
+/** After so many tries in a row at a held lock, the work rests as it does before a takeover. */
+const MAX_BUSY_STEPS = 64;
+const FAILURE_PAUSE_MS = 1000;
+/** The most entries, and words of them, that move or are evicted in one turn of a lock. */
+const BATCH_ENTRIES = 32;
+const BATCH_WORDS = 16 * 1024;
+/** Each step lowers the cost budget by the cost of about so many entries. */
+const COST_STEP_ENTRIES = 256;
+const RELEASE_STEP_BYTES = 2 * 2 ** 20;
+/** The work waits while so many bytes of removals wait for the callbacks, unless those have stood still for a second. */
+const MAX_BACKLOG = 16 * 2 ** 20;
+const STALLED_MS = 1000;
+
+export class Changer {
+  readonly #engine: Engine;
+  readonly #chore = new Chore(() => this.#onTimer());
+  #calls = 0;
+  /** When this thread's next slice is due. */
+  #dueAt = 0;
+  /** The backlog as last seen, and when it last became smaller. */
+  #backlog = 0;
+  #drainedAt = 0;
+  /** The offset in the file up to which this thread has released memory. */
+  #releasedTo = 0;
+
+  constructor(engine: Engine) {
+    this.#engine = engine;
+    engine.store.changer = this;
+    if (engine.store.settings.change !== undefined) this.wake();
+  }
+
+  wake(): void {
+    this.#chore.start(0);
+  }
+
+  /** No lock is held, but an operation has begun, so the callbacks must wait. */
+  onCall(): void {
+    if (++this.#calls < CALLS_PER_LOOK) return;
+    this.#calls = 0;
+    this.#engine.store.control.words[CALLED] = 1;
+    this.#workIfDue();
+  }
+
+  stop(): void {
+    this.#chore.stop();
+  }
+
+  #onTimer(): number | undefined {
+    const engine = this.#engine;
+    const isOver = !this.#workIfDue();
+    engine.store.listener?.collect(monotonicNow() + SLICE_MS);
+    withoutWaiting(() => engine.finish());
+    return isOver ? undefined : Math.max(0, this.#dueAt - monotonicNow());
+  }
+
+  /** Returns whether a change is still under way. */
+  #workIfDue(): boolean {
+    const { store } = this.#engine;
+    const start = monotonicNow();
+    try {
+      if (start >= this.#dueAt && store.settings.change !== undefined) this.#dueAt = this.#slice(store, start);
+      return store.settings.change !== undefined;
+    } catch (error) {
+      this.#dueAt = start + FAILURE_PAUSE_MS;
+      store.notes.push(['warn', `bigcache: the change of the config has to wait: ${(error as Error).message}`]);
+      store.hasNews = true;
+      return true;
+    }
+  }
+
+  /** Works for a few milliseconds, unless another thread does. Returns when to come back. */
+  #slice(store: Store, start: number): number {
+    const { words } = store.control;
+    const { generation } = store.threads;
+    // These words only keep threads out of each other's way. It does no harm if two work at once.
+    const isOthers = words[CHANGER] !== generation && Math.abs((monotonic() - words[CHANGED_AT]!) | 0) < TAKEOVER_MS;
+    if (isOthers) return start + TAKEOVER_MS;
+    words[CHANGER] = generation;
+    words[CHANGED_AT] = monotonic();
+    if (this.#awaitsCallbacks(store, start)) return start + SLICE_MS;
+    // A thread that lacks the cache's clock cannot tell what has expired, and a user's clock must not run here.
+    const now = store.settings.customClock ? NO_TIME : Date.now();
+    for (let busy = 0; monotonicNow() - start < SLICE_MS && store.settings.change !== undefined; ) {
+      busy = withoutWaiting(() => this.#step(store, now)) === BUSY ? busy + 1 : 0;
+      if (busy === MAX_BUSY_STEPS) return start + TAKEOVER_MS / 2;
+    }
+    const end = monotonicNow();
+    const isInUse = words[CALLED] !== 0;
+    words[CALLED] = 0;
+    return isInUse ? end + REST * Math.min(end - start, 2 * SLICE_MS) : end;
+  }
+
+  #awaitsCallbacks({ reports }: Store, now: number): boolean {
+    const { backlog } = reports;
+    if (backlog < this.#backlog || backlog <= MAX_BACKLOG) this.#drainedAt = now;
+    this.#backlog = backlog;
+    return backlog > MAX_BACKLOG && now - this.#drainedAt < STALLED_MS && reports.checkListeners();
+  }
+
+  #step(store: Store, now: number): void {
+    const { change, maxCost } = store.settings;
+    const { revision, move } = store;
+    if (change === undefined) return;
+    const advance = (next: (stored: Settings) => Partial<Settings>): void =>
+      revise(store, (stored) => (store.revision === revision ? { ...stored, ...next(stored) } : undefined));
+    if (change.phase === 'cost') {
+      if (stepCost(store, maxCost, now)) advance(() => ({ change: change.from && { ...change, phase: 'move' } }));
+    } else if (change.phase === 'release') {
+      if (this.#stepRelease(store, change.from!)) advance(() => ({ change: undefined }));
+    } else if (stepMove(store, move!, change, now)) {
+      if (change.group + 1 < move!.groups) advance(() => ({ change: { ...change, group: change.group + 1 } }));
+      else
+        advance((stored) => ({ change: { ...change, phase: 'release' }, pastStatistics: statistics(stored, move!) }));
+    }
+  }
+
+  /** Returns true when all is released. A thread that takes over starts again, which is quick where there are holes. */
+  #stepRelease(store: Store, { headersAt, arenasAt, arenas, arenaStride }: Geometry): boolean {
+    const [start, end] = [headersAt || arenasAt, arenasAt + arenas * arenaStride];
+    const from = this.#releasedTo > start && this.#releasedTo < end ? this.#releasedTo : start;
+    this.#releasedTo = Math.min(from + RELEASE_STEP_BYTES, end);
+    return !store.connection.named!.file.deallocate(from, this.#releasedTo - from) || this.#releasedTo === end;
+  }
+}
+
+/** Brings the budget a step closer to `maxCost`. Returns true when it is there, and the cost within it. */
+function stepCost(store: Store, maxCost: number, now: number): boolean {
+  const { shards, budget } = store;
+  const sum = (figure: (shard: Shard) => number): number => shards.reduce((total, shard) => total + figure(shard), 0);
+  const lowered = sum(({ cost }) => cost) * (1 - COST_STEP_ENTRIES / sum(({ count }) => count));
+  budget.max = lowered > maxCost ? Math.max(maxCost, Math.min(lowered, budget.max)) : maxCost;
+  // Shards publish their cost only while there is a budget, and do so whenever their lock is freed.
+  for (const shard of shards) shard.inspect(now, () => undefined);
+  for (let left = shards.length; left > 0; left--) if (!shedOnce(store, NO_SHARD, now)) return budget.max === maxCost;
+  return false;
+}
+
+/** Evicts or moves a batch of the retired shards' entries. Returns true when those shards are empty. */
+function stepMove(store: Store, move: Move, { keptBytes }: Change, now: number): boolean {
+  const sources = move.from.allocators.filter((_, index) => move.groupOf(index) === move.group);
+  // Shards that merge take turns, so that their entries stay about in the order of their age.
+  const source = sources.reduce((fullest, each) => (each.entries > fullest.entries ? each : fullest));
+  if (source.entries === 0) return sources.every((each) => passOnOutbox(store, move, each, now));
+  const { shard } = source;
+  // With large entries it is better to keep one too many. The new shards can make room for it.
+  const hasTooMuch = (): boolean => footprint(shard, move.to.geometry) * (1 - 1 / shard.count) >= keptBytes;
+  let [entries, words] = [BATCH_ENTRIES, BATCH_WORDS];
+  if (hasTooMuch()) {
+    shard.write(now, () => {
+      for (let allowance = moveAllowance(0); entries-- > 0 && hasTooMuch(); ) {
+        if (maySweepOnCredit(shard, now)) sweepOnCredit(shard);
+        else allowance = source.evict(allowance);
+      }
+    });
+    return false;
+  }
+  move.moveEach(source, now, () => {
+    const entry = shard.internal.oldest() || shard.main.oldest() || shard.window.oldest();
+    if (entry === 0 || entries-- <= 0 || words <= 0) return 0;
+    words -= sizeOf(shard.arena.words, entry);
+    return entry;
+  });
+  return false;
+}
+
+/** Hands some removals that still wait for the callbacks to a new shard. Returns true if the old one has nothing left. */
+function passOnOutbox(store: Store, move: Move, source: Allocator, now: number): boolean {
+  const { shard: target } = move.to.allocatorOf(move.group);
+  return source.shard.write(now, ({ outbox }) => {
+    if (!outbox.isEmpty) {
+      store.reporting(target.id, 0);
+      target.write(now, () => outbox.passOn(target.outbox, BATCH_ENTRIES));
+    }
+    if (outbox.isEmpty) outbox.clear();
+    return source.entries === 0 && !outbox.holdsPages;
+  });
+}
+
+/** The statistics of all shards that are gone, once this move's old ones are. */
+function statistics({ pastStatistics }: Settings, { from }: Move): number[] {
+  return Array.from({ length: STATISTICS_END - ADDED }, (_, i) =>
+    from.shards.reduce((sum, { totals }) => sum + totals[ADDED + i]!, pastStatistics[i] ?? 0),
+  );
+}
