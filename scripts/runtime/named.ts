@@ -97,6 +97,26 @@ export const NAMED_CHECKS: Record<string, () => unknown> = {
       assert.equal(open({ ...ONE_LOCK, logger: SILENT }).len(), 0);
     }),
 
+  'open: a cache is reconfigured while it is in use': () =>
+    withCaches(async (open, directory) => {
+      const cache = open();
+      await once(start('fill', cache), 'exit');
+      const readers = [NODE, process.execPath].map((program) => succeeds(startProcess(program, 'verify', directory)));
+      while (cache.info().holders.length < 3) await setTimeout(10);
+      await cache.reconfigure({ hardMaxCacheSize: 256, policy: 'tinylfu' });
+      await cache.reconfigure({ hardMaxCacheSize: 32 });
+      cache.set('finish', '');
+      await Promise.all(readers);
+      assert.ok(Number(cache.getString('reads')) > 0);
+      cache.close();
+      const reopened = open({});
+      assert.deepEqual(
+        [reopened.info().config.hardMaxCacheSize, reopened.info().holders],
+        [32, [{ pid: process.pid }]],
+      );
+      for (let n = 0; n < ENTRIES; n++) assert.equal(reopened.getString(`key:${n}`), `value:${n}`);
+    }),
+
   'open: a cache is unlinked while it is in use': () =>
     withCaches((open, directory) => {
       const old = open();

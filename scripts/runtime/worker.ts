@@ -1,4 +1,5 @@
 // The jobs that the checks give to other threads, and with `worker.js JOB FOLDER` to other processes.
+import assert from 'node:assert/strict';
 import { createRequire } from 'node:module';
 import { parentPort, workerData } from 'node:worker_threads';
 import { BigCache } from 'bigcache';
@@ -25,6 +26,13 @@ const JOBS = {
     const waiting = cache.getOrLoad('slow', () => 'loaded by the waiter');
     parentPort!.postMessage('waiting');
     cache.set('heard', (await waiting)!);
+  },
+  /** Reads what `fill` wrote, again and again, until the key `finish` is there. */
+  verify(cache) {
+    for (let n = 0; !cache.has('finish'); n = (n + 1) % ENTRIES) {
+      assert.equal(cache.getString(`key:${n}`), `value:${n}`);
+      cache.increment('reads');
+    }
   },
   writeForever(cache) {
     const values = [1, 2].map((byte) => Buffer.alloc(LARGE_VALUE_BYTES, byte));

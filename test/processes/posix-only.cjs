@@ -1,4 +1,4 @@
-// Preloaded to make Linux look like a system that has neither futex nor /proc nor fallocate.
+// Preloaded to make Linux look like a system that has no futex, /proc, fallocate or huge pages.
 const fs = require('node:fs');
 const { syncBuiltinESMExports } = require('node:module');
 
@@ -14,6 +14,7 @@ const missing = () => {
   koffi.errno(require('node:os').constants.errno.ENOSYS);
   return -1;
 };
+missing.async = (...values) => setImmediate(() => values.at(-1)(null, missing()));
 koffi.load = (name) => {
   const library = load(name);
   return {
