@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict';
+import { setImmediate } from 'node:timers/promises';
 import { jsonCodec } from 'bigcache';
 import { describe, expect, test } from 'vitest';
 import { seeded } from '../../build/scripts/soak/random.js';
@@ -73,7 +74,8 @@ class Model {
       return ['reset'];
     }
     if (dice < 91) return ['updateMaxCost', [30, Infinity, Infinity][random(3)]];
-    return dice < 93 ? ['flood'] : ['churn'];
+    if (dice < 92) return ['reconfigure', { hardMaxCacheSize: [1, 2, 4][random(3)], policy: POLICIES[random(2)] }];
+    return dice < 94 ? ['flood'] : ['churn'];
   }
 }
 
@@ -91,7 +93,7 @@ async function applyCalls(tools, now, calls) {
       // Few keys whose size keeps changing. They leave holes, so the entries that stay are moved together.
       for (let n = 0; n < 500; n++) cache.set(`churn:${n % 7}`, Buffer.alloc(500 + n));
     } else {
-      cache[member](...args);
+      await cache[member](...args);
     }
   }
 }
@@ -124,6 +126,7 @@ describe.each(POLICIES)('under %s', (policy) => {
       }
     }
     expect(reused).toBeGreaterThan(2000);
+    // So no miss is the view's invention.
     expect(evicted).toBeLessThanOrEqual(cache.stats().keysEvicted);
   });
 });
@@ -159,4 +162,42 @@ test('a write shows with no turn of the event loop, also when its writer is kill
     await killed;
     expect(view.getMany(keys)).toEqual(plain.getMany(keys));
   }
+});
+
+test.each([
+  ['larger', { hardMaxCacheSize: 64, policy: 'tinylfu' }],
+  ['too small for its entries', { hardMaxCacheSize: 1 }],
+])('kept values stay right while another process makes the cache %s', async (_, changes) => {
+  const shared = named({ hardMaxCacheSize: 8 });
+  const cache = shared.open();
+  const view = cache.withCodec(jsonCodec, { keepDecoded: 16 });
+  const keys = range(3000).map((n) => `key:${n}`);
+  const written = new Map();
+  const write = (key, round) => {
+    view.set(key, { round, padding: ' '.repeat(1000) });
+    written.set(key, round);
+  };
+  for (const key of keys) write(key, 0);
+  for (let n = 0; n < 5; n++) view.getMany(keys);
+  const untouched = view.get(keys[1]);
+
+  let isDone = false;
+  const other = await shared.join();
+  const change = other.run(({ cache }, changes) => cache.reconfigure(changes), changes).finally(() => (isDone = true));
+  for (let round = 1; !isDone; round++) {
+    for (let n = 0; n < keys.length; n += 30) write(keys[n], round);
+    for (const key of keys) {
+      // An entry that has been evicted stays so, so a miss before the read must be a miss in it.
+      const wasThere = cache.has(key);
+      const value = view.get(key);
+      if (value !== undefined) assert.deepEqual([wasThere, value.round], [true, written.get(key)]);
+    }
+    await setImmediate();
+  }
+  await change;
+
+  const rounds = view.getMany(keys).map((value) => value?.round);
+  expect(rounds).toEqual(keys.map((key) => (cache.has(key) ? written.get(key) : undefined)));
+  expect(rounds.includes(undefined)).toBe(changes.hardMaxCacheSize === 1);
+  if (cache.has(keys[1])) expect(view.get(keys[1])).toBe(untouched);
 });
