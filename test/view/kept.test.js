@@ -3,6 +3,7 @@ import { BigCache, jsonCodec, v8Codec } from 'bigcache';
 import { describe, expect, test } from 'vitest';
 import { seeded } from '../../build/scripts/soak/random.js';
 import { failure, MiB, open, openObserved, range } from '../support/caches.js';
+import { storeOf } from '../support/insides.js';
 import { inProcess } from '../support/process.js';
 
 /** A JSON codec that counts its decodes. */
@@ -162,6 +163,16 @@ test('changes to other keys and other tags cost no decode', () => {
     assert.equal(view.get('a'), kept);
   }
   expect(codec.decodes).toBe(2);
+});
+
+test('a read of a key without tags does not wait for one who is invalidating', () => {
+  const cache = open();
+  const view = cache.withCodec(jsonCodec, { keepDecoded: 1 });
+  view.set('a', [1]);
+  storeOf(cache).invalidations.lastStamp = () => expect.unreachable();
+  heat(view, 'a');
+  cache.getAndDelete('a');
+  expect(view.get('a')).toBeUndefined();
 });
 
 describe('freezing', () => {

@@ -8,6 +8,8 @@ import { beginRead, COUNTED, countRead, expectRead, read, readValue, UNSEEN } fr
 
 /** In place of a stamp: the entry has no tags. */
 export const UNTAGGED = -1;
+/** In place of a stamp: the entry has tags, and the next check will fail. */
+const NOT_ASKED = -2;
 
 /** A value, and what it takes to tell later whether a read would still give it. */
 export interface VersionedValue {
@@ -16,18 +18,28 @@ export interface VersionedValue {
   readonly deadline: number;
   readonly hash: number;
   readonly version: number;
-  /** The stamp of the last invalidation of tags before the read, or UNTAGGED. */
+  /** The stamp of the last invalidation of tags before the read, UNTAGGED or NOT_ASKED. */
   readonly stamp: number;
 }
 
-/** As `get`, or as `peek` if it is not to be `counted`. From the first call on, all writers keep the versions. */
-export function getVersioned(engine: Engine, key: string, counted = true): VersionedValue | undefined {
+/**
+ * As `get`, or as `peek` if it is not to be `counted`. From the first call on, all writers keep the versions.
+ *
+ * Asking for the tags' stamp waits for whoever is invalidating, which a read of an entry without tags must not do. So a
+ * caller asks only `withStamp`, once it knows that the entry has tags.
+ */
+export function getVersioned(
+  engine: Engine,
+  key: string,
+  counted = true,
+  withStamp = true,
+): VersionedValue | undefined {
   const operation = beginRead(engine, key);
   const { control, invalidations } = engine.store;
   const { hash } = operation.key;
   control.raise(VERSIONED);
   const version = versionOf(control, hash);
-  const stamp = invalidations.lastStamp();
+  const stamp = withStamp ? invalidations.lastStamp() : NOT_ASKED;
   const value = readValue(engine, operation, key, counted ? COUNTED : UNSEEN);
   const { deadline, extras } = operation.found;
   return value && { value, deadline, hash, version, stamp: (extras & HAS_TAGS) === 0 ? UNTAGGED : stamp };

@@ -1,7 +1,7 @@
 /**
  * The decoded values that a thread keeps for `keepDecoded`. A read of such a value takes up to three steps:
  *
- * 1. If the key's version is what it was and the deadline has not come, the value is still right. Nearly all hits end here.
+ * 1. If the key's version is what it was and the deadline has not come, the value is right. Most hits end here.
  * 2. Otherwise the key is read from the cache. Keys share versions, so the change was often another key's. If the bytes
  *    are those that the value was decoded from, it is still right, and takes the new version.
  * 3. Otherwise the new bytes are decoded, and take its place.
@@ -9,7 +9,7 @@
 import { checkKey } from '../arguments.js';
 import type { Engine } from '../cache/engine.js';
 import type { Store } from '../cache/store.js';
-import { countHit, getVersioned, isUnchanged, type VersionedValue } from '../cache/versioned.js';
+import { countHit, getVersioned, isUnchanged, UNTAGGED, type VersionedValue } from '../cache/versioned.js';
 import type { Codec } from './codec.js';
 import type { Coder } from './coder.js';
 import { grown, MOST_READS, RecentReads } from './recent-reads.js';
@@ -80,7 +80,7 @@ export class KeptValues<T> {
     checkKey(rest);
     const slot = this.#slots.find(prefix, rest);
     if (slot === NO_SLOT) return this.#readNew(engine, prefix, rest);
-    // All is taken from the slot before the clock is read, since a user's clock may use the view.
+    // The slot is read before the clock, since a user's clock may use the view.
     const words = this.#words;
     const record = slot * RECORD_WORDS;
     const value = this.#values[slot] as T;
@@ -90,14 +90,14 @@ export class KeptValues<T> {
     const stamp = this.#floats[slot * RECORD_FLOATS + STAMP]!;
     if (words[record + USES]! < MOST_USES) words[record + USES]!++;
     const isLive = deadline === Infinity || engine.now() < deadline;
-    if (!isLive || !isUnchanged(engine, hash, version, stamp)) return this.#readAgain(engine, prefix, rest);
+    if (!isLive || !isUnchanged(engine, hash, version, stamp)) return this.#readAgain(engine, prefix, rest, stamp);
     countHit(engine, prefix.text + rest, hash);
     return value;
   }
 
   #readNew(engine: Engine, prefix: Prefix, rest: string): T | typeof MISSING {
     const key = prefix.text + rest;
-    const found = getVersioned(engine, key);
+    const found = getVersioned(engine, key, true, false);
     if (found === undefined) return MISSING;
     const size = sizeOf(key, found);
     const reads = this.#hasRoom(size) ? READS_TO_ENTER : READS_TO_REPLACE;
@@ -106,9 +106,9 @@ export class KeptValues<T> {
   }
 
   /** Steps 2 and 3. */
-  #readAgain(engine: Engine, prefix: Prefix, rest: string): T | typeof MISSING {
+  #readAgain(engine: Engine, prefix: Prefix, rest: string, stamp: number): T | typeof MISSING {
     const key = prefix.text + rest;
-    const found = getVersioned(engine, key);
+    const found = getVersioned(engine, key, true, stamp !== UNTAGGED);
     const slot = this.#slots.find(prefix, rest);
     if (found === undefined || !this.#canHold(sizeOf(key, found))) {
       if (slot !== NO_SLOT) this.#forget(slot);
