@@ -47,6 +47,8 @@ interface Call {
   readonly resolve: (reply: Reply) => void;
   readonly reject: (error: unknown) => void;
   connection: Connection | undefined;
+  /** Its index among the running calls, or -1. */
+  index: number;
   deadline: number;
   /** Ends the listening to its signal, once that has begun. */
   stopListening: (() => void) | undefined;
@@ -70,8 +72,11 @@ export class PeerClient {
   readonly #settings: PoolSettings;
   readonly #pathPrefix: string;
   readonly #commonHeaders: Request['headers'];
-  /** The calls that have a connection. There are at most `maxSockets`. */
-  readonly #running = new Set<Call>();
+  /**
+   * The calls that have a connection, in no order. There are at most `maxSockets`. It is no Set, because V8 keeps what
+   * has passed through a long-lived Set alive until a full collection.
+   */
+  readonly #running: Call[] = [];
   readonly #waiting = new Set<Call>();
   /** Stands before the first waiting call. A new iterator would have to step over all that have left the set. */
   readonly #line = this.#waiting.values();
@@ -93,7 +98,7 @@ export class PeerClient {
 
   /** Whether a call is under way. */
   get busy(): boolean {
-    return this.#running.size > 0;
+    return this.#running.length > 0;
   }
 
   /** Throws while the peer counts as down, except for one caller every `retryAfter`, who finds out if it is back. */
@@ -117,10 +122,11 @@ export class PeerClient {
         resolve,
         reject,
         connection: undefined,
+        index: -1,
         deadline: 0,
         stopListening: undefined,
       };
-      const mustWait = this.#running.size >= this.#settings.maxSockets;
+      const mustWait = this.#running.length >= this.#settings.maxSockets;
       if (mustWait || !(options instanceof FetchOptions)) {
         options.signal?.throwIfAborted();
         this.#listen(call);
@@ -156,7 +162,7 @@ export class PeerClient {
   }
 
   #start(call: Call): void {
-    this.#running.add(call);
+    call.index = this.#running.push(call) - 1;
     // The time runs from here, since the wait in line is not the peer's fault.
     call.deadline = performance.now() + this.#settings.timeout;
     this.#setTimer();
@@ -169,7 +175,7 @@ export class PeerClient {
     this.#hasTimer = true;
     after(Math.min(CHECK_MS, timeout), () => {
       const now = performance.now();
-      for (const call of this.#running) {
+      for (const call of [...this.#running]) {
         if (now >= call.deadline) this.#markDown(call, `did not answer within ${timeout} ms (timeout)`);
         else this.#listen(call);
       }
@@ -207,7 +213,7 @@ export class PeerClient {
       },
       onError: (error: NodeJS.ErrnoException) => {
         // A call that was given up destroys its connection, and that says nothing about the peer.
-        if (!this.#running.has(call)) return;
+        if (call.index < 0) return;
         if (error.code === 'UND_ERR_RES_EXCEEDED_MAX_SIZE') return refuseSize();
         if (reused === undefined || status !== 0) {
           return this.#markDown(call, `is unreachable (${error.message})`, error);
@@ -252,7 +258,11 @@ export class PeerClient {
   /** Passes the place of a call that has ended, and its connection if that is reusable, to the first that waits. */
   #release(call: Call, reusable: boolean): void {
     call.stopListening?.();
-    if (this.#waiting.delete(call) || !this.#running.delete(call)) return;
+    if (this.#waiting.delete(call) || call.index < 0) return;
+    const last = this.#running.pop()!;
+    if (last !== call) this.#running[call.index] = last;
+    last.index = call.index;
+    call.index = -1;
     if (reusable && !this.#retired) this.#idle.push(call.connection!);
     else void call.connection!.destroy();
     if (this.#waiting.size === 0) return;
