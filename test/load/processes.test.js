@@ -5,7 +5,7 @@ import { fileURLToPath } from 'node:url';
 import { BigCache } from 'bigcache';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { range } from '../support/caches.js';
-import { askAndLeave, text } from './support.js';
+import { askAndLeave, manualLoader, text } from './support.js';
 
 const MEMBER = fileURLToPath(new URL('./member.js', import.meta.url));
 
@@ -113,6 +113,31 @@ test('a write wins over a load in another process', async () => {
   cache.delete('key');
   await member.run(({ calls }) => calls[0].resolve('old'));
   expect([await early, cache.has('key')]).toEqual(['old', false]);
+});
+
+test('a load in another process outlasts a change of the config, and is stored', async () => {
+  const { cache, name } = openShared();
+  const member = await loadingMember(name);
+  await cache.reconfigure({ hardMaxCacheSize: 16 });
+  const waiting = text(cache.getOrLoad('key', () => 'second load'));
+  await member.run(({ calls }) => calls[0].resolve('value'));
+  expect([await waiting, cache.getString('key')]).toEqual(['value', 'value']);
+});
+
+test('after a change of the config, a delete or an invalidation still keeps later callers out of a load', async () => {
+  const { cache } = openShared();
+  const { loader, calls } = manualLoader();
+  // The old shard and the new one then count as many writes.
+  cache.delete('deleted');
+  const early = ['deleted', 'tagged'].map((key) => text(cache.getOrLoad(key, loader)));
+  await cache.reconfigure({ hardMaxCacheSize: 16 });
+  cache.delete('deleted');
+  const late = [text(cache.getOrLoad('deleted', () => 'new'))];
+  cache.invalidateTags(['added']);
+  late.push(text(cache.getOrLoad('tagged', () => 'new')));
+  calls[1].context.options.tags = ['added'];
+  for (const { resolve } of calls) resolve('old');
+  expect(await Promise.all([...early, ...late])).toEqual(['old', 'old', 'new', 'new']);
 });
 
 test('a key backs off in every process, even once the one whose refreshes failed is killed', async () => {

@@ -67,7 +67,7 @@ class Context implements LoadContext<Map<string, Buffer>> {
 /** One call of a loader, for the keys of one or more flights. */
 export class Attempt {
   readonly caller: Caller;
-  /** The flights that wait for a result, each with its key's version when the attempt began. */
+  /** The flights that wait for a result, each with the tag version when the attempt began. */
   readonly #pending = new Map<Flight, number>();
   /**
    * The flights whose keys have failed, with their errors. They are told last: a failure rejects the batch's caller,
@@ -84,8 +84,8 @@ export class Attempt {
     this.#context = new Context(this.#controller, caller.call.options);
   }
 
-  add(flight: Flight, version: number, stale: Buffer | undefined): void {
-    this.#pending.set(flight, version);
+  add(flight: Flight, tagVersion: number, stale: Buffer | undefined): void {
+    this.#pending.set(flight, tagVersion);
     flight.attempts.push(this);
     if (stale !== undefined) this.#context.stale.set(flight.key, copyForCaller(stale));
   }
@@ -126,12 +126,12 @@ export class Attempt {
   }
 
   #settle(flight: Flight, given: KeyResult, left: LoadContext['options']): void {
-    const version = this.#pending.get(flight);
-    if (version === undefined) return;
+    const tagVersion = this.#pending.get(flight);
+    if (tagVersion === undefined) return;
     if (given instanceof Loaded) {
       const result = resultOf(given, this.caller.call.options, left);
       this.#pending.delete(flight);
-      flight.succeed(this.caller.call, result, version);
+      flight.succeed(this.caller.call, result, tagVersion);
     } else {
       this.#pending.delete(flight);
       this.#failed.set(flight, given.error);

@@ -3,7 +3,7 @@ import { after, keepAlive } from '../memory/timers.js';
 import { BUSY, withoutWaiting } from '../shard/waiting.js';
 import { onAbort } from './aborts.js';
 import type { Flight } from './flight.js';
-import { type Found, inspectKey, usableEntry } from './lease.js';
+import { type Found, inspectKey, isSameVersion, usableEntry } from './lease.js';
 import type { LoadKeys } from './loader.js';
 import type { Request } from './request.js';
 import { staleUntil } from './rules.js';
@@ -57,7 +57,7 @@ export class Caller {
 
   waitIn(flight: Flight, found: Found): void {
     this.pending.set(flight.key, flight);
-    flight.callers.set(this, found.version);
+    flight.callers.set(this, found.version.tags);
     // An old value that may be needed is kept here, since the sweep or an eviction could take it during the load.
     if (found.now >= staleUntil(found.entry, this.call.options, 'staleIfError')) return;
     this.#fallbacks ??= new Map();
@@ -115,7 +115,7 @@ export class Caller {
       const entry = usableEntry(
         this.call,
         key,
-        found.entry ?? (kept?.version === found.version ? kept.entry : undefined),
+        found.entry ?? (isSameVersion(kept?.version, found.version) ? kept!.entry : undefined),
       );
       return found.now < staleUntil(entry, this.call.options, 'staleIfError') ? entry!.value : undefined;
     } catch {

@@ -4,7 +4,7 @@ import { BUSY, unlessBusy, withoutWaiting } from '../shard/waiting.js';
 import type { Attempt } from './attempt.js';
 import type { Caller } from './caller.js';
 import type { Flights } from './flights.js';
-import { copyForCaller, endLease, type Result, updateLease } from './lease.js';
+import { copyForCaller, endLease, type Result, updateLease, type Version } from './lease.js';
 import type { Lease } from './lease-record.js';
 import { encode, type Message, type Outcome, RETRY } from './outcome.js';
 import type { Request } from './request.js';
@@ -27,8 +27,8 @@ export class Flight {
   /** The lease as last seen. If the cache has lost it, this copy carries on. */
   lease: Lease;
   /** The key's version when the lease was last known to hold. */
-  version = 0;
-  /** Each with the key's version when it came. */
+  version: Version | undefined = undefined;
+  /** Each with the tag version when it came. */
   readonly callers = new Map<Caller, number>();
   readonly attempts: Attempt[] = [];
   /** Set for a refresh whose cache object was closed. It lets go of the engine that was kept open for it. */
@@ -102,8 +102,8 @@ export class Flight {
     this.end(RETRY, this.reason);
   }
 
-  /** Stores an attempt's result, and answers all callers. `version` is that of the key when the attempt began. */
-  succeed(call: Request, result: Result, version: number): void {
+  /** Stores an attempt's result, and answers all callers. `tagVersion` is that of the attempt's start. */
+  succeed(call: Request, result: Result, tagVersion: number): void {
     this.#persist(() => {
       if (this.#isOver) return undefined;
       try {
@@ -112,7 +112,7 @@ export class Flight {
         // The invalidation of one of the lease's own tags has kept later callers out. That of another shows only now.
         const leaseTags = this.lease.attempts === 1 ? call.options.tags : undefined;
         const isForAll = ending.isCurrent || (result.options.tags ?? []).every((tag) => leaseTags?.includes(tag));
-        const outcome: Outcome = { kind: 'value', value: result.value, validUpTo: isForAll ? Infinity : version };
+        const outcome: Outcome = { kind: 'value', value: result.value, validUpTo: isForAll ? Infinity : tagVersion };
         this.#tell(ending.lease, outcome);
         return this.end(outcome, undefined);
       } catch (error) {
@@ -140,10 +140,10 @@ export class Flight {
     this.#isOver = true;
     this.#flights.forget(this);
     let isHidden = false;
-    for (const [caller, version] of this.callers) {
+    for (const [caller, tagVersion] of this.callers) {
       this.callers.delete(caller);
       if (outcome.kind === 'error') isHidden = caller.answerStaleOrFail(this.key, outcome.error) || isHidden;
-      else if (outcome.kind === 'retry' || version > outcome.validUpTo) this.#flights.restart(caller, this.key);
+      else if (outcome.kind === 'retry' || tagVersion > outcome.validUpTo) this.#flights.restart(caller, this.key);
       else caller.answer(this.key, outcome.value && copyForCaller(outcome.value));
     }
     for (const attempt of this.attempts) attempt.drop(this, reason);

@@ -3,7 +3,7 @@ import { after, monotonic } from '../memory/timers.js';
 import type { Registry } from '../threads/registry.js';
 import type { Caller } from './caller.js';
 import type { Flight } from './flight.js';
-import type { Found } from './lease.js';
+import { type Found, isSameVersion } from './lease.js';
 import type { Lease } from './lease-record.js';
 import type { Messages } from './messages.js';
 import { decode, idOf, type Message, RETRY } from './outcome.js';
@@ -89,9 +89,9 @@ export class Flights {
   /** The lease that a caller has to respect, if any. */
   leaseInForce(key: string, { lease, version }: Found): Lease | undefined {
     if (lease !== undefined) return isRunning(lease) && this.isLost(lease) ? undefined : lease;
-    // This thread may be loading under a lease that did not fit or was evicted. If a write ended it, the version has grown.
+    // This thread may be loading under a lease that did not fit or was evicted. If a write ended it, the version differs.
     const flight = this.byKey.get(key);
-    return flight?.version === version ? flight.lease : undefined;
+    return isSameVersion(flight?.version, version) ? flight!.lease : undefined;
   }
 
   /** Whether the thread that runs a load is dead, has let go of the cache, or stands still. */

@@ -45,12 +45,20 @@ export interface Found {
   readonly now: number;
   readonly entry: Entry | undefined;
   readonly lease: Lease | undefined;
-  /**
-   * Grows with every write to the key's shard, except the results of loads, and with every invalidation. So if a lease
-   * is missing and this has not grown, the lease was lost for want of room, and no write has overtaken its load.
-   */
-  readonly version: number;
+  readonly version: Version;
 }
+
+/** While this stays the same, nothing has written or invalidated a key. It also changes for other keys and tags. */
+export interface Version {
+  /** The id of the key's shard in this thread, and the writes to it. The results of loads are not counted. */
+  readonly shard: number;
+  readonly writes: number;
+  /** The tag version. It grows with each invalidation, and is the same in all threads and shards. */
+  readonly tags: number;
+}
+
+export const isSameVersion = (one: Version | undefined, other: Version): boolean =>
+  one?.shard === other.shard && one.writes === other.writes && one.tags === other.tags;
 
 /** What a load has brought for a key. */
 export interface Result {
@@ -133,7 +141,7 @@ export function endLease(engine: Engine, key: string, id: number, result?: Resul
 export const readKey: Locked<Found | typeof BUSY> = (shard, store, operation) =>
   unlessBusy(() => {
     // The version first. Invalidations do not take this lock, and one that it counts must show in what is found.
-    const version = shard.totals[WRITES]! + store.invalidations.lastStamp();
+    const version = { shard: shard.id, writes: shard.totals[WRITES]!, tags: store.invalidations.lastStamp() };
     const record = findLiveLease(shard, operation);
     const lease = record === 0 ? undefined : readLease(shard.arena, record);
     return { now: operation.now, entry: readEntry(shard, store, operation), lease, version };

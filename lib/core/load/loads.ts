@@ -158,7 +158,7 @@ export class Loads {
       // Without a lease nothing is stored, so a refresh would be of no use to anyone.
       if (fits || !isRefresh) {
         const flight = this.#flightOf(caller, key, step, found);
-        attemptOf().add(flight, found.version, step.stale);
+        attemptOf().add(flight, found.version.tags, step.stale);
         this.#flights.byKey.set(key, flight);
         if (!isRefresh) {
           flight.announceWait();

@@ -3,7 +3,7 @@ import { deserialize, serialize } from 'node:v8';
 import { packError, unpackError } from '../clone-error.js';
 
 export type Outcome =
-  /** Callers who came at a later version of the key than `validUpTo` must not get this value, and start over. */
+  /** Callers who came at a later tag version than `validUpTo` may have seen this value invalidated, so they start over. */
   | { readonly kind: 'value'; readonly value: Uint8Array | undefined; readonly validUpTo: number }
   | { readonly kind: 'error'; readonly error: unknown }
   /** The load was given up, and each caller starts over. */
