@@ -1,4 +1,9 @@
-/** What the library's other entry points may use of the core beyond its public API. The package does not export it. */
+/**
+ * What the library's other entry points may use of the core beyond its public API. The package does not export it.
+ *
+ * Add-ons reach a cache through {@link CacheAccess} alone. `engineOf` is for what walks the whole cache: snapshots, the
+ * operator's commands, and tests.
+ */
 
 import { type Rule, required, type Value } from './core/arguments.js';
 import { BigCache, engineOf, loadsOf } from './core/bigcache.js';
@@ -16,15 +21,14 @@ import type { Log } from './core/log.js';
 
 export * from './core/arguments.js';
 /** @internal Left out of the declarations here as they are there. */
-export { attachForScan, engineOf, loadsOf, observe } from './core/bigcache.js';
+export { attachForScan, engineOf, observe } from './core/bigcache.js';
 export type { Account } from './core/cache/account.js';
 export { restoreMany } from './core/cache/batch.js';
 export type { Counters } from './core/cache/blocks.js';
 export { expectEntries } from './core/cache/bulk.js';
 export type { Engine } from './core/cache/engine.js';
 export { describeAll, type ScannedEntry, scan } from './core/cache/iterate.js';
-export { type WriteOptions, warnOfUnknownOptions } from './core/cache/options.js';
-export { PrefixedReader, peek } from './core/cache/reader.js';
+export type { PrefixedReader } from './core/cache/reader.js';
 export { type PackedError, packError, unpackError } from './core/clone-error.js';
 /** @internal */
 export { checkOpenConfig, MAX_SHARDS } from './core/config.js';
@@ -33,9 +37,9 @@ export { lazyRequire, workerFile } from './core/lazy.js';
 export { onAbort } from './core/load/aborts.js';
 export { RunningFetches, throttledWarning } from './core/load/layer.js';
 export { callLoader, traceLoad } from './core/load/loader.js';
-export { type Call, checkLoadOptions, Loaded, optionsForLoader } from './core/load/request.js';
+export { type Call, Loaded, optionsForLoader } from './core/load/request.js';
 export { attachFile, openFile, pathOf, unlinkFile } from './core/memory/file.js';
-export { after, monotonic, monotonicNow, SLICE_MS } from './core/memory/timers.js';
+export { after, monotonicNow, SLICE_MS } from './core/memory/timers.js';
 export { BUSY, withoutWaiting } from './core/shard/waiting.js';
 export { checkTags } from './core/tags/tag-list.js';
 export { slowXxhashNotice, xxh64, xxh64Stream } from './core/xxhash.js';

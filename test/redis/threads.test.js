@@ -1,6 +1,7 @@
 import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { BigCache } from 'bigcache';
 import { loadSnapshot, saveSnapshot } from 'bigcache/snapshot';
 import { Piscina } from 'piscina';
 import { beforeAll, describe, expect, onTestFinished, test } from 'vitest';
@@ -75,6 +76,26 @@ describe.runIf(needs('redis-server'))('threads', () => {
     // The key that did not change has lost its copy too.
     const before = await server.reads();
     await until(async () => (await text(tier.get('unread'))) === 'old' && (await server.reads()) > before);
+  });
+
+  test('copies outlast a reconfigure, are still dropped, and take the new lifeWindow', async () => {
+    const directory = mkdtempSync(join(tmpdir(), 'bigcache-redis-'));
+    const cache = BigCache.open('tier', { directory, hardMaxCacheSize: 8 });
+    onTestFinished(() => {
+      cache.close();
+      rmSync(directory, { recursive: true });
+    });
+    const fleet = new Fleet(server);
+    const tier = await fleet.tier({ cache });
+    await seed(fleet, tier);
+    const changing = cache.reconfigure({ hardMaxCacheSize: 32, policy: 'tinylfu', lifeWindow: 600_000 });
+    await Promise.all([changing, server.call('SET', `${fleet.prefix}k`, 'new')]);
+    await until(async () => (await text(tier.get('k'))) === 'new');
+    await fleet.warm(tier, 'k');
+    const before = await server.reads();
+    expect([await text(tier.get('unread')), await server.reads()]).toEqual(['old', before]);
+    const lifetimes = [...cache.keys()].map((key) => cache.ttl(key)).sort((a, b) => a - b);
+    expect(lifetimes).toEqual([expect.closeTo(600_000, -5), Infinity]);
   });
 
   test('a cache serves any number of prefixes in turn, and none sees a copy of another', async () => {

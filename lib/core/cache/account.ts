@@ -64,7 +64,9 @@ export class Account {
   }
 
   /** Under the lock. Says whether it met an entry of the account. */
-  #evictSome(shard: Shard, bytes: number): boolean {
+  #evictSome(shard: Shard, bytes: number): boolean | typeof BUSY {
+    // The cache is being reconfigured, and this shard's entries are moving to another.
+    if (!shard.isServing) return BUSY;
     const end = Math.min(HASHES, this.#hash + Math.ceil((HASHES * STEP_ENTRIES) / shard.count));
     const met: number[] = [];
     // Collected first, because a removal rearranges the index.
