@@ -88,10 +88,14 @@ test('it says which versions of Next.js it supports', () => {
   }
 });
 
-test("an app with an Edge route gets `cacheHandlers` only if it may have 'use cache'", () => {
-  const files = { 'src/app/feed.js/route.ts': 'export const runtime: string = "edge";' };
-  expect(configIn(files).cacheHandlers).toBeUndefined();
-  expect(configIn(files, { experimental: { useCache: true } }).cacheHandlers).toBeDefined();
+test("before 16.5, an app with an Edge route gets `cacheHandlers` only if it may have 'use cache'", () => {
+  const files = (version) => ({
+    'node_modules/next/package.json': JSON.stringify({ version }),
+    'src/app/feed.js/route.ts': 'export const runtime: string = "edge";',
+  });
+  expect(configIn(files('16.4.0')).cacheHandlers).toBeUndefined();
+  expect(configIn(files('16.4.0'), { experimental: { useCache: true } }).cacheHandlers).toBeDefined();
+  expect(configIn(files('16.5.0')).cacheHandlers).toBeDefined();
 });
 
 test.each([

@@ -9,7 +9,7 @@
 import { createHash } from 'node:crypto';
 import { appendFileSync, mkdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { type Build, isBuilding } from './build.js';
+import { type Build, isBuilding, manifestStats } from './build.js';
 import type { Internals } from './internals.js';
 import { type Hit, type SetContext, TAGS_HEADER, type Value } from './value.js';
 
@@ -57,6 +57,11 @@ export class BuildOutput {
     const route = key.replace(/^.*?\/\$(?=\/)/, '');
     const wasNotFound = value !== null && kind === 'PAGES' && this.#manifest().notFoundRoutes.has(route);
     if (wasNotFound || (await this.read(key, { ...context, kind }))) this.#note(`key ${key}`, 0);
+  }
+
+  /** Whether the folder now holds another build than the one that this process runs. */
+  isRebuilt(): boolean {
+    return manifestStats(this.#distDir)?.mtimeMs !== this.#build.compiledAt;
   }
 
   /** Whether a server has stored a newer value than the build's. */

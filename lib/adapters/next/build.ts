@@ -1,6 +1,6 @@
 /** Tells one build of an app from another, so that a new deploy serves none of the old one's entries. */
 import { createHash, randomUUID } from 'node:crypto';
-import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, type Stats, statSync } from 'node:fs';
 import { join } from 'node:path';
 
 const ID_LENGTH = 16;
@@ -11,6 +11,10 @@ const MAX_DIGESTED_BYTES = 256 * 2 ** 20;
 
 export const isDevServer = (): boolean => process.env.NODE_ENV === 'development';
 export const isBuilding = (): boolean => process.env.NEXT_PHASE === 'phase-production-build';
+
+/** The compiler writes this file, so its time is that of the code. */
+export const manifestStats = (distDir: string): Stats | undefined =>
+  statSync(join(distDir, 'build-manifest.json'), { throwIfNoEntry: false });
 
 export interface Build {
   /** Processes with the same id run the same code, and share their entries. */
@@ -27,7 +31,7 @@ export interface Build {
  * every build the same time, and then only their contents can tell.
  */
 export function identifyBuild(distDir: string | undefined): Build {
-  const manifest = distDir && statSync(join(distDir, 'build-manifest.json'), { throwIfNoEntry: false });
+  const manifest = distDir && manifestStats(distDir);
   const compiledAt = manifest ? manifest.mtimeMs : 0;
   // A file system gives times with a fraction of a second, and those tools give whole seconds.
   const installedAt = manifest && compiledAt % 1000 === 0 ? manifest.ctimeMs : 0;

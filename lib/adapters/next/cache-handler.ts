@@ -5,7 +5,7 @@ import { type Build, identifyBuild, isDevServer } from './build.js';
 import { BuildOutput } from './build-output.js';
 import { localNow, sharedNow, toLocal } from './clock.js';
 import { Entries, type Found, STALE } from './entries.js';
-import { ALWAYS_STALE, type Internals, isBefore16_4, loadInternals, versionIn } from './internals.js';
+import { ALWAYS_STALE, type Internals, isBefore16, loadInternals, versionIn } from './internals.js';
 import { type Durations, deadlineOf } from './revalidations.js';
 import { coverRemoteCache } from './use-cache-handler.js';
 import {
@@ -168,7 +168,7 @@ class Handler implements CacheHandler {
       return context.kind === 'FETCH' ? null : this.#serve(renderFirst, false, context);
     }
 
-    if (deadlines.length === 0) {
+    if (deadlines.length === 0 && !output.isRebuilt()) {
       const { lastModified: storedAt, value, cacheControl } = built;
       const content = { storedAt, value: pack(value), cacheControl, builtAt };
       this.#entries.setIfUnchanged(this.#key(key), { begunAt, tags: tagsOf(value), content }, unusable);
@@ -199,7 +199,7 @@ class Handler implements CacheHandler {
     const seconds = secondsFresh(hit, context);
     if (seconds < Infinity)
       return { ...hit, lastModified: Math.min(hit.lastModified, localNow() - seconds * 1000 - 1) };
-    if (isBefore16_4(this.#app.version)) return null;
+    if (isBefore16(4, this.#app.version)) return null;
     return this.#asStale({ ...hit, cacheControl: { revalidate: 1, expire: cacheControl?.expire } }, context);
   }
 }

@@ -2,7 +2,7 @@ import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { BigCacheError } from '../../index.js';
 import { checkObject, checkOpenConfig, checkOptions, pathOf, required, STRING } from '../../internal.js';
-import { versionIn, versionProblem } from './internals.js';
+import { isBefore16, versionIn, versionProblem } from './internals.js';
 import { type BigCacheOptions, publishOptions } from './options.js';
 
 /** The fields of a Next.js config that are looked at here. */
@@ -31,7 +31,7 @@ export function withBigCache<Config extends object>(nextConfig: Config, options:
     if (typeof given === 'function') return (...args: unknown[]) => extend(given(...args));
     checkObject('the Next.js config', given);
     const promise = given as Partial<PromiseLike<unknown>>;
-    return typeof promise.then === 'function' ? promise.then(extend) : withHandlers(given as NextConfig, env);
+    return typeof promise.then === 'function' ? promise.then(extend) : withHandlers(given as NextConfig, env, version);
   }
   return extend(nextConfig) as Config;
 }
@@ -51,12 +51,9 @@ function checkedOptions(options: BigCacheOptions): BigCacheOptions {
   return { ...own, ...config };
 }
 
-function withHandlers(config: NextConfig, env: object): NextConfig {
+function withHandlers(config: NextConfig, env: object, version: string | undefined): NextConfig {
   if (config.cacheHandler && dirname(config.cacheHandler) !== __dirname) {
-    throw new BigCacheError(
-      'ERR_CONFIG',
-      `withBigCache sets cacheHandler; remove ${config.cacheHandler} from the config`,
-    );
+    throw new BigCacheError('ERR_CONFIG', `withBigCache sets cacheHandler, so remove ${config.cacheHandler}`);
   }
   if (config.output === 'standalone' && config.experimental?.runtimeServerDeploymentId) {
     const reason = 'Next.js then drops the part of the config that carries the options to the server';
@@ -65,7 +62,7 @@ function withHandlers(config: NextConfig, env: object): NextConfig {
   const extended = { ...config, cacheHandler: join(__dirname, 'cache-handler.cjs'), env: { ...config.env, ...env } };
   // Given any `cacheHandlers`, Turbopack before 16.5 fails to compile an Edge route. Only `'use cache'` needs them.
   const hasUseCache = config.cacheComponents || config.experimental?.useCache;
-  if (!hasUseCache && hasEdgeRoute()) {
+  if (isBefore16(5, version) && !hasUseCache && hasEdgeRoute()) {
     if (config.output === 'standalone') extended.cacheHandler = join(__dirname, 'cache-handler-standalone.cjs');
     return extended;
   }

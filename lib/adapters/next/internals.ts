@@ -34,7 +34,11 @@ export function versionProblem(version: string): string | undefined {
   return `bigcache/next supports Next.js 16.3 and the later 16.x, and this is Next.js ${version}`;
 }
 
-export const isBefore16_4 = (version = ''): boolean => /^(1[0-5]|16\.[0-3])\./.test(version);
+/** Whether the version is older than Next.js 16 with this minor number. */
+export function isBefore16(minor: number, version: string | undefined): boolean {
+  const [itsMajor = Infinity, itsMinor = 0] = version?.split('.').map(Number) ?? [];
+  return itsMajor < 16 || (itsMajor === 16 && itsMinor < minor);
+}
 
 /** Loads the very modules that the server of this build runs on. If it cannot, it warns and returns `undefined`. */
 export function loadInternals(distDir: string, version: string): Internals | undefined {
@@ -52,7 +56,7 @@ export function loadInternals(distDir: string, version: string): Internals | und
       files: (flushToDisk) => new FileSystemCache({ fs: nodeFs, serverDistDir, flushToDisk, revalidatedTags: [] }),
       setLifetime(key, cacheControl) {
         // Later versions take the lifetime from what the handler returns.
-        if (!isBefore16_4(version)) return;
+        if (!isBefore16(4, version)) return;
         // The first releases of 16.3 key a page by its file, and its lifetime by its route.
         lifetimes.set(key.startsWith('/route-cache/') ? key : key.replace(/\/index$/, '') || '/', cacheControl);
       },

@@ -23,6 +23,15 @@ if (process.env.NEXT_RUNTIME === 'edge') {
       require('@koromix/koffi-linux-x64');
       require('@koromix/koffi-win32-arm64');
       require('@koromix/koffi-win32-x64');
+      // Each of those picks its binary by a computed name too, which the tracer of a webpack build cannot follow.
+      require('@koromix/koffi-darwin-arm64/darwin_arm64/koffi.node');
+      require('@koromix/koffi-darwin-x64/darwin_x64/koffi.node');
+      require('@koromix/koffi-linux-arm64/linux_arm64/koffi.node');
+      require('@koromix/koffi-linux-arm64/musl_arm64/koffi.node');
+      require('@koromix/koffi-linux-x64/linux_x64/koffi.node');
+      require('@koromix/koffi-linux-x64/musl_x64/koffi.node');
+      require('@koromix/koffi-win32-arm64/win32_arm64/koffi.node');
+      require('@koromix/koffi-win32-x64/win32_x64/koffi.node');
     } catch {}
   }
 }
