@@ -1,13 +1,13 @@
 // withBigCache, without Next.js. test/heavy builds and runs apps with it.
-import { execFileSync } from 'node:child_process';
+import { execFileSync, spawn } from 'node:child_process';
 import { existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { BigCache } from 'bigcache';
-import { withBigCache } from 'bigcache/next';
+import { createCacheHandler, withBigCache } from 'bigcache/next';
 import { expect, onTestFinished, test } from 'vitest';
-import { failure } from '../support/caches.js';
+import { failure, MiB } from '../support/caches.js';
 import { cacheName } from './support.js';
 
 const OPTIONS = { name: 'shop', hardMaxCacheSize: 8 };
@@ -115,6 +115,34 @@ test.each([
   const cache = BigCache.open(name, shared);
   onTestFinished(() => cache.close());
   expect([...cache.keys()].some((key) => /^shop:next\|.* key$/.test(key))).toBe(isOpened);
+});
+
+test('a deploy with `reconfigure` changes the cache, and keeps its entries and revalidations', async () => {
+  const name = cacheName();
+  const cache = BigCache.open(name, { hardMaxCacheSize: 8 });
+  onTestFinished(() => cache.close());
+  const pages = new (createCacheHandler(cache))();
+  const route = (tag, bytes = 1) => ({
+    kind: 'APP_ROUTE',
+    body: Buffer.alloc(bytes),
+    headers: { 'x-next-cache-tags': tag },
+  });
+  for (const key of ['kept', 'revalidated']) await pages.set(key, route(key));
+  await pages.revalidateTag('revalidated');
+
+  const changes = { hardMaxCacheSize: 128, policy: 'tinylfu', lifeWindow: 1 };
+  const config = withBigCache({}, { name, reconfigure: true, ...changes });
+  const folder = folderOf({ '.next/required-server-files.json': JSON.stringify({ config }) });
+  const code = `new (require(${JSON.stringify(config.cacheHandler)}))(); process.stdin.resume()`;
+  const server = spawn(process.execPath, ['-e', code], { cwd: folder });
+  onTestFinished(() => void server.kill());
+  await expect.poll(() => cache.info().config, { timeout: 30_000 }).toMatchObject(changes);
+  // This waits for the change that is under way.
+  await cache.reconfigure(changes);
+
+  await pages.set('large', route('large', 8 * MiB));
+  const hits = await Promise.all(['kept', 'revalidated', 'large'].map((key) => pages.get(key)));
+  expect(hits.map((hit) => hit !== null)).toEqual([true, false, true]);
 });
 
 test('standalone output is told of each package of native code', () => {

@@ -30,11 +30,12 @@ export class BuildOutput {
   #contents: { tags: Set<string | undefined>; notFoundRoutes: Set<string> } | undefined;
   #hasWarned = false;
 
-  constructor(distDir: string, build: Build, next: Internals, prefix: string) {
+  /** Servers share their notes if they have the same `scope`: the cache's name and the prefix. */
+  constructor(distDir: string, build: Build, next: Internals, scope: string) {
     this.#distDir = distDir;
     this.#build = build;
     this.#next = next;
-    this.#notesFolder = join(distDir, 'cache', 'bigcache', digest(`${build.id} ${prefix}`));
+    this.#notesFolder = join(distDir, 'cache', 'bigcache', digest(`${build.id} ${scope}`));
   }
 
   /** What the build has for this key, whether or not it is still valid. */

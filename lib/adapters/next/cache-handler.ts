@@ -64,7 +64,8 @@ export function createCacheHandler(cache: BigCache, options: AdapterOptions = {}
     const version = distDir && versionIn(distDir);
     if (!distDir || !version) return { build };
     const next = loadInternals(distDir, version);
-    const output = next && !isDevServer() ? new BuildOutput(distDir, build, next, prefix) : undefined;
+    const scope = `${cache.info().name ?? ''} ${prefix}`;
+    const output = next && !isDevServer() ? new BuildOutput(distDir, build, next, scope) : undefined;
     return { build, version, next, output };
   }
 
