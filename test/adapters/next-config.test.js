@@ -146,7 +146,7 @@ test('a deploy with `reconfigure` changes the cache, and keeps its entries and r
 });
 
 test('standalone output is told of each package of native code', () => {
-  const { cacheHandlers } = withBigCache({}, OPTIONS);
-  const text = readFileSync(cacheHandlers.default, 'utf8');
+  const { cacheHandler } = withBigCache({}, OPTIONS);
+  const text = readFileSync(cacheHandler, 'utf8');
   for (const name of Object.keys(require('bigcache/package.json').optionalDependencies)) expect(text).toContain(name);
 });

@@ -66,21 +66,23 @@ test('standalone output of pnpm, with a proxy, a distDir, and a function in next
   expect(existsSync(join(directory, 'bigcache-shop'))).toBe(true);
 });
 
-test.each(['--turbopack', '--webpack'])(
-  'standalone output of 16.3 with %s, middleware and an Edge route',
-  async (flag) => {
-    const app = await folderWith('16.3');
-    layOut(app, 'next-common', 'next-classic');
-    rmSync(join(app, 'next.config.mjs'));
-    write(app, {
-      'next.config.js': `const { withBigCache } = require('bigcache/next');
+test.each([
+  ['--turbopack', 'proxy'],
+  ['--webpack', 'middleware'],
+])('standalone output of 16.3 with %s, %s and an Edge route', async (flag, file) => {
+  const app = await folderWith('16.3');
+  layOut(app, 'next-common', 'next-classic');
+  rmSync(join(app, 'next.config.mjs'));
+  rmSync(join(app, 'middleware.js'));
+  write(app, {
+    [`${file}.js`]: `export function ${file}() {}`,
+    'next.config.js': `const { withBigCache } = require('bigcache/next');
       module.exports = withBigCache({ output: 'standalone' }, { name: '${cacheName()}', hardMaxCacheSize: 16 });`,
-    });
-    await build(app, flag);
-    const image = ship(app);
-    await expectShared(() => startStandalone(join(image, basename(app))), '/isr', 'isr');
-  },
-);
+  });
+  await build(app, flag);
+  const image = ship(app);
+  await expectShared(() => startStandalone(join(image, basename(app))), '/isr', 'isr');
+});
 
 test("handlers in files of the app's own, with none for 'use cache: remote'", async () => {
   const app = await folderWith('16.3');

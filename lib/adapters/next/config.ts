@@ -52,20 +52,18 @@ function checkedOptions(options: BigCacheOptions): BigCacheOptions {
 }
 
 function withHandlers(config: NextConfig, env: object, version: string | undefined): NextConfig {
-  if (config.cacheHandler && dirname(config.cacheHandler) !== __dirname) {
+  const cacheHandler = join(__dirname, 'cache-handler.cjs');
+  if (config.cacheHandler && config.cacheHandler !== cacheHandler) {
     throw new BigCacheError('ERR_CONFIG', `withBigCache sets cacheHandler, so remove ${config.cacheHandler}`);
   }
   if (config.output === 'standalone' && config.experimental?.runtimeServerDeploymentId) {
     const reason = 'Next.js then drops the part of the config that carries the options to the server';
     throw new BigCacheError('ERR_UNSUPPORTED', `standalone output cannot have runtimeServerDeploymentId: ${reason}`);
   }
-  const extended = { ...config, cacheHandler: join(__dirname, 'cache-handler.cjs'), env: { ...config.env, ...env } };
+  const extended = { ...config, cacheHandler, env: { ...config.env, ...env } };
   // Given any `cacheHandlers`, Turbopack before 16.5 fails to compile an Edge route. Only `'use cache'` needs them.
   const hasUseCache = config.cacheComponents || config.experimental?.useCache;
-  if (isBefore16(5, version) && !hasUseCache && hasEdgeRoute()) {
-    if (config.output === 'standalone') extended.cacheHandler = join(__dirname, 'cache-handler-standalone.cjs');
-    return extended;
-  }
+  if (isBefore16(5, version) && !hasUseCache && hasEdgeRoute()) return extended;
   const ours = join(__dirname, 'use-cache-handler.cjs');
   const own = config.cacheHandlers;
   return { ...extended, cacheHandlers: { ...own, default: own?.default ?? ours, remote: own?.remote ?? ours } };
