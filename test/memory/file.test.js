@@ -3,7 +3,7 @@ import { dirname } from 'node:path';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { attachFile, pathOf, unlinkFile } from '../../dist/lib/internal.js';
 import { permitted, SYSTEMS, startProcess, startWorker, withTmpfs } from '../processes/support.js';
-import { LAYOUT, MIB, plan } from './plans.js';
+import { MIB, PARTS, plan } from './plans.js';
 import { failure, newPath, open, prepare } from './support.js';
 
 /** Leaves a cache that nobody has open, with 7 in its first word. */
@@ -11,12 +11,12 @@ function leaveCache(path) {
   const { memory, words } = open(path);
   words[0] = 7;
   memory.close();
-  return memory.share();
+  return memory.shared;
 }
 
 const edit = (path, change) => {
   const descriptor = fs.openSync(path, 'r+');
-  const start = Buffer.alloc(1024);
+  const start = Buffer.alloc(16_384);
   fs.readSync(descriptor, start);
   change(start);
   fs.writeSync(descriptor, start, 0, start.length, 0);
@@ -44,19 +44,22 @@ describe('making and joining', () => {
     const { memory } = open(path);
     const taken = () => fs.statSync(path).blocks * 512;
     expect(fs.statSync(path).mode & 0o777).toBe(0o600);
-    expect(memory.regions.map(({ buffer }) => buffer.byteLength)).toEqual(LAYOUT.regionBytes);
+    const region = memory.region(PARTS[1], false);
+    expect(region.buffer.byteLength).toBe(PARTS[1].bytes);
     expect(taken()).toBeLessThan(MIB);
-    expect(memory.regions[1].grow(3 * MIB + 1)).toBeUndefined();
+    expect(region.allocate(0, 3 * MIB + 4)).toBeUndefined();
     expect(taken()).toBeGreaterThan(3 * MIB);
     expect(taken()).toBeLessThan(4 * MIB);
-    expect(memory.regions[0].grow(4 * MIB + 1)).toBeInstanceOf(RangeError);
+    expect(region.truncate(MIB)).toBe(true);
+    expect(taken()).toBeLessThan(2 * MIB);
+    expect(() => memory.region({ offset: 1030 * MIB, bytes: MIB }, false)).toThrow(failure('ERR_CONFIG', 'damaged'));
   });
 
   test('a region may take 4 GiB', () => {
-    const layout = { ...LAYOUT, regionBytes: [2 ** 32, 2 ** 32, MIB] };
+    const part = { offset: 2 ** 33, bytes: 2 ** 32 };
     const path = newPath();
-    const [one, two] = [0, 1].map(() => open(path, plan('large', { layout })).memory.regions[2]);
-    one.grow(MIB);
+    const [one, two] = [0, 1].map(() => open(path, plan('large', { fileBytes: 2 ** 34 })).memory.region(part, false));
+    one.allocate(0, MIB);
     new Uint8Array(one.buffer, 0, MIB)[MIB - 1] = 9;
     expect(new Uint8Array(two.buffer, 0, MIB)[MIB - 1]).toBe(9);
   });
@@ -116,11 +119,13 @@ describe('making and joining', () => {
     expect(fs.readdirSync(dirname(path))).toEqual([]);
     leaveCache(path);
     expect(() => open(path, failing)).toThrow(SyntaxError);
-    expect(() => open(path, plan('second', { capBytes: 2 ** 50 }))).toThrow(failure('ERR_OUT_OF_MEMORY', '--shm-size'));
+    expect(() => open(path, plan('second', { roomBytes: 2 ** 50 }))).toThrow(
+      failure('ERR_OUT_OF_MEMORY', '--shm-size'),
+    );
     expect(open(path).words[0]).toBe(7);
   });
 
-  test('a kill after any change to the file leaves the old cache or an empty one', async () => {
+  test('a kill after any change to the file leaves a cache that opens', async () => {
     const hook = `import fs from 'node:fs';
       for (const name of ['ftruncateSync', 'writeSync']) {
         const real = fs[name];
@@ -141,7 +146,7 @@ describe('making and joining', () => {
       finished = await maker.run(make, path, found.length).catch(() => false);
       found.push(open(path).words[0]);
     }
-    expect(found).toEqual([7, 0, 0, 0, 0, 0]);
+    expect(found).toEqual([0, 0, 0, 0, 0, 0, 0]);
   });
 });
 
@@ -154,7 +159,8 @@ describe('a file that cannot be trusted', () => {
     ['not a cache', (path) => fs.writeFileSync(path, 'a shopping list that somebody still needs')],
     ['not a cache', (path) => [fs.rmSync(path), fs.mkdirSync(path)]],
     ['damaged', (path) => fs.truncateSync(path, MIB)],
-    ['damaged', (path) => edit(path, (start) => start.write('?', 24))],
+    ['damaged', (path) => edit(path, (start) => start.write('?', 4096))],
+    ['damaged', (path) => edit(path, (start) => start.write('?', 8192))],
   ];
   if (process.geteuid() === 0) cases.push(['another user', (path) => fs.chownSync(path, 1234, 1234)]);
 
@@ -185,15 +191,15 @@ describe('unlinking and handles', () => {
     expect([unlinkFile(path), unlinkFile(path)]).toEqual([true, false]);
     expect(open(path).words[0]).toBe(0);
     const thread = await prepare(startWorker());
-    const seen = await thread.run(({ attach }, shared) => attach(shared).words[0]++, old.memory.share());
+    const seen = await thread.run(({ attach }, shared) => attach(shared).words[0]++, old.memory.shared);
     expect([seen, old.words[0]]).toEqual([7, 8]);
   });
 
   test('a handle outlasts its giver, but not its cache', () => {
     const path = newPath();
     const shared = leaveCache(path);
-    const { memory, description } = attachFile(shared);
-    expect(description).toBe('first');
+    const memory = attachFile(shared);
+    expect(memory.readDescription()).toEqual(['"first"', 0]);
     memory.close();
     open(path, plan('second'));
     expect(() => attachFile(shared)).toThrow(failure('ERR_INVALID_HANDLE', path));
@@ -206,7 +212,7 @@ describe('unlinking and handles', () => {
     const path = newPath();
     leaveCache(path);
     const peer = await prepare(startProcess(SYSTEMS[1][1]), path);
-    const read = ({ attach, memory }) => attach(memory.share()).words[0];
+    const read = ({ attach, memory }) => attach(memory.shared).words[0];
     expect(await peer.run(read)).toBe(7);
     unlinkFile(path);
     await expect(peer.run(read)).rejects.toEqual(failure('ERR_INVALID_HANDLE', 'unlinked'));
@@ -218,14 +224,14 @@ describe.runIf(permitted(...withTmpfs('/dev/shm', '8m'), 'true')).each(SYSTEMS)(
     const path = newPath();
     const peer = await prepare(startProcess({ ...options, under: withTmpfs(dirname(path), '8m') }));
     const tooSmall = failure('ERR_OUT_OF_MEMORY', path, '--shm-size');
-    const openLarge = ({ open, plan, MIB }, path) => open(path, plan('first', { capBytes: 9 * MIB }));
+    const openLarge = ({ open, plan, MIB }, path) => open(path, plan('first', { roomBytes: 9 * MIB }));
     await expect(peer.run(openLarge, path)).rejects.toEqual(tooSmall);
 
     const fill = ({ open, fs, MIB }, path) => {
-      const [region] = open(path).memory.regions;
+      const { region } = open(path);
       fs.writeFileSync(`${path}.other`, Buffer.alloc(6 * MIB));
       for (let bytes = MIB / 4; ; bytes += MIB / 4) {
-        const error = region.grow(bytes);
+        const error = region.allocate(0, bytes);
         if (error) throw error;
         new Uint8Array(region.buffer, 0, bytes).fill(1);
       }

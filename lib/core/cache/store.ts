@@ -122,7 +122,7 @@ export class Store implements Host {
     const messageShard = internalShard(this.overflow, 1);
     this.invalidations = new Invalidations(internalShard(tagArena, 0), this, this.seed);
     this.blocks = new Blocks(control, threads, messageShard);
-    this.messages = new Messages(messageShard, control.words, threads, this.seed, () => this.trimSoon());
+    this.messages = new Messages(messageShard, threads, this.seed, () => this.trimSoon());
     this.reports = new Reports(control.words, threads, () => this.shards);
 
     this.#load();
@@ -281,7 +281,6 @@ export class Store implements Host {
     this.connection.named?.expectAllocated(allocated);
     // Only the first to attach finds this to do, and whoever has the lock is doing it.
     withoutWaiting(() => tagArena.allocate(leastTagBytes(frame.tags.pageBytes)));
-    this.trimSoon();
   }
 
   /** Takes on the settings that are in force. */
@@ -331,6 +330,7 @@ export class Store implements Host {
     this.revision = revision;
     this.#settledRevision = change === undefined ? revision : NO_REVISION;
     if (change !== undefined) this.changer?.wake();
+    this.trimSoon();
   }
 
   #drop(set: ShardSet): void {

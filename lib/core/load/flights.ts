@@ -9,7 +9,6 @@ import type { Messages } from './messages.js';
 import { decode, idOf, type Message, RETRY } from './outcome.js';
 import { isRunning } from './rules.js';
 
-const TOPIC = 'load';
 const TICK_MS = 25;
 /** A tick looks at this many flights that need nothing, so its cost does not grow with their number. */
 const REVIEWS_PER_TICK = 64;
@@ -70,11 +69,11 @@ export class Flights {
 
   /** Makes sure that this thread receives what others post from now on. */
   subscribe(): void {
-    this.#unsubscribe ??= this.#messages.subscribe(TOPIC, (bytes) => this.#receive(bytes));
+    this.#unsubscribe ??= this.#messages.subscribe((bytes) => this.#receive(bytes));
   }
 
   post(bytes: Buffer): void {
-    this.#messages.post(TOPIC, bytes);
+    this.#messages.post(bytes);
   }
 
   poll(): void {

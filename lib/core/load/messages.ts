@@ -1,10 +1,10 @@
 import { monotonic } from '../memory/timers.js';
-import { readBytes } from '../shard/copy.js';
 import { Draft } from '../shard/draft.js';
-import { BIRTH, valueLength, valueOffset } from '../shard/entry.js';
+import { BIRTH, valueLength } from '../shard/entry.js';
 import { Key, keyOf, type Seed } from '../shard/key.js';
 import { RemoveReason } from '../shard/reason.js';
-import type { Shard } from '../shard/shard.js';
+import { NO_TIME, type Shard } from '../shard/shard.js';
+import { copyValue } from '../shard/slab.js';
 import { BUSY, withoutWaiting } from '../shard/waiting.js';
 import { LAST_MESSAGE } from '../threads/control.js';
 import { MESSAGE_CURSOR, type Registry } from '../threads/registry.js';
@@ -13,144 +13,125 @@ import { MESSAGE_CURSOR, type Registry } from '../threads/registry.js';
 const MAX_AGE_MS = 10_000;
 /** Beyond so many words of messages, the oldest go whether or not all have read them. */
 const MAX_WAITING_WORDS = (32 * 2 ** 20) / 4;
-const NO_TIME = Number.NaN;
 
-interface Subscription {
-  readonly topic: string;
-  /** The number of the last message before it was made. */
-  readonly since: number;
-  readonly onMessage: (bytes: Buffer | undefined) => void;
-}
+/** Receives a message, or `undefined` in place of one that was lost. */
+type Receiver = (bytes: Buffer | undefined) => void;
 
 const key = new Key();
 let draft: Draft | undefined;
 
 /** Message numbers wrap, so they are compared by their difference. */
 const isAfter = (number: number, other: number): boolean => ((number - other) | 0) > 0;
-/** In a thread's slot, a number gives up its highest bit for a flag, since 0 says that the thread has no subscription. */
+/** In a thread's slot, a number gives up its highest bit for a flag, since 0 says that the thread has not subscribed. */
 const cursorOf = (number: number): number => (number << 1) | 1;
 
 /**
- * Messages between the threads of a cache, whatever process they are in. They are off the path of reads and writes.
- * Each is a record in a shard of their own, with its number for a key, and a line with its topic before its bytes.
- * It stays until every thread that has a subscription has read past it.
+ * Messages to all threads of a cache, whatever process they are in, by which loads tell how they have ended. Each is a
+ * record in a shard of their own, with its number for a key. It stays until every subscriber has read past it.
  */
 export class Messages {
-  private readonly shard: Shard;
-  private readonly words: Int32Array;
-  private readonly threads: Registry;
-  private readonly seed: Seed;
-  private readonly subscriptions = new Set<Subscription>();
-  private readonly onRead: () => void;
-  private lastRead = 0;
-  private unwatch: (() => void) | undefined = undefined;
+  readonly shard: Shard;
+  readonly #words: Int32Array;
+  readonly #threads: Registry;
+  readonly #seed: Seed;
+  readonly #onUnsubscribe: () => void;
+  #receive: Receiver | undefined;
+  #lastRead = 0;
 
-  /** `onRead` is called when messages may have become ready to drop. */
-  constructor(shard: Shard, words: Int32Array, threads: Registry, seed: Seed, onRead: () => void) {
-    this.onRead = onRead;
+  constructor(shard: Shard, threads: Registry, seed: Seed, onUnsubscribe: () => void) {
     this.shard = shard;
-    this.words = words;
-    this.threads = threads;
-    this.seed = seed;
+    this.#words = shard.control.words;
+    this.#threads = threads;
+    this.#seed = seed;
+    this.#onUnsubscribe = onUnsubscribe;
   }
 
-  /** If there is no memory for the message, the subscribers learn that one was lost. A topic is one line of ASCII. */
-  post(topic: string, bytes: Uint8Array): void {
-    const { shard, words } = this;
-    const value = Buffer.concat([Buffer.from(`${topic}\n`, 'latin1'), bytes]);
-    shard.write(NO_TIME, () => {
-      this.dropRead();
+  /** If there is no memory for the message, the subscribers learn that one was lost. */
+  post(bytes: Uint8Array): void {
+    this.shard.write(NO_TIME, () => {
+      this.#dropRead();
       // The number first, so that a thread that dies here leaves a gap, and not two messages with one number.
-      const number = (Atomics.add(words, LAST_MESSAGE, 1) + 1) | 0;
-      if (this.threads.slotsWith(MESSAGE_CURSOR).length > 0) this.insert(number, value);
+      const number = (Atomics.add(this.#words, LAST_MESSAGE, 1) + 1) | 0;
+      if (this.#threads.slotsWith(MESSAGE_CURSOR).length > 0) this.#insert(number, bytes);
     });
-    this.threads.wake(words, LAST_MESSAGE);
+    this.#threads.wake(this.#words, LAST_MESSAGE);
   }
 
-  /** Receives what is posted from now on; `undefined` says that a message may have been lost. Returns how to stop. */
-  subscribe(topic: string, onMessage: Subscription['onMessage']): () => void {
-    const { subscriptions, threads, words } = this;
-    if (subscriptions.size === 0) {
-      this.unwatch = threads.memory.watch(words, LAST_MESSAGE, () => this.poll());
-      // The cursor is set before the number below is read, so that whoever posts a later one sees the cursor.
-      this.markRead(Atomics.load(words, LAST_MESSAGE));
-    }
-    const subscription = { topic, since: Atomics.load(words, LAST_MESSAGE), onMessage };
-    subscriptions.add(subscription);
+  /** Has `receive` get what is posted from now on, until the returned function is called. A thread has one subscriber. */
+  subscribe(receive: Receiver): () => void {
+    const unwatch = this.#threads.memory.watch(this.#words, LAST_MESSAGE, () => this.poll());
+    this.#markRead(Atomics.load(this.#words, LAST_MESSAGE));
+    // The cursor was set before this load, so whoever posts a later message sees that there is a subscriber.
+    this.#markRead(Atomics.load(this.#words, LAST_MESSAGE));
+    this.#receive = receive;
     return () => {
-      if (!subscriptions.delete(subscription) || subscriptions.size > 0) return;
-      this.unwatch?.();
-      threads.set(MESSAGE_CURSOR, 0);
-      this.onRead();
+      this.#receive = undefined;
+      unwatch();
+      this.#threads.set(MESSAGE_CURSOR, 0);
+      this.#onUnsubscribe();
     };
+  }
+
+  /** Delivers what has been posted. It runs on timers, so if the lock is held, it leaves the rest for a later call. */
+  poll(): void {
+    const last = Atomics.load(this.#words, LAST_MESSAGE);
+    while (this.#receive !== undefined && this.#threads.slot !== 0 && isAfter(last, this.#lastRead)) {
+      const number = (this.#lastRead + 1) | 0;
+      const message = withoutWaiting(() => this.shard.inspect(NO_TIME, () => this.#read(number)));
+      if (message === BUSY) return;
+      this.#markRead(number);
+      this.#receive(message);
+    }
   }
 
   /** Frees the pages of the messages that all have read, and with the last of them those of the index. */
   freePages(): void {
     this.shard.write(NO_TIME, ({ internal, table, free }) => {
-      this.dropRead();
+      this.#dropRead();
       if (internal.count === 0 && table.length > 0) table.resize(0);
       free.keep(0);
     });
   }
 
-  /** Delivers what has been posted. It runs on timers, so if the lock is held, it leaves the rest for a later call. */
-  poll(): void {
-    const last = Atomics.load(this.words, LAST_MESSAGE);
-    while (this.subscriptions.size > 0 && this.threads.slot !== 0 && isAfter(last, this.lastRead)) {
-      const number = (this.lastRead + 1) | 0;
-      const message = withoutWaiting(() => this.shard.inspect(NO_TIME, () => this.read(number)));
-      if (message === BUSY) return;
-      this.markRead(number);
-      const end = message?.indexOf('\n');
-      const topic = message?.toString('latin1', 0, end);
-      for (const subscription of [...this.subscriptions]) {
-        const isFor = isAfter(number, subscription.since) && (topic ?? subscription.topic) === subscription.topic;
-        if (isFor && this.subscriptions.has(subscription)) subscription.onMessage(message?.subarray(end! + 1));
-      }
-    }
-  }
-
-  private markRead(number: number): void {
-    this.lastRead = number;
-    this.threads.set(MESSAGE_CURSOR, cursorOf(number));
+  #markRead(number: number): void {
+    this.#lastRead = number;
+    this.#threads.set(MESSAGE_CURSOR, cursorOf(number));
   }
 
   // The rest runs under the lock.
 
-  private encode(number: number): Key {
-    key.encode(String(number), this.seed);
+  #encode(number: number): Key {
+    key.encode(String(number), this.#seed);
     key.toggleInternal();
     return key;
   }
 
-  private read(number: number): Buffer | undefined {
+  #read(number: number): Buffer | undefined {
     const { arena, table } = this.shard;
-    const record = table.find(this.encode(number));
+    const record = table.find(this.#encode(number));
     if (record === 0) return undefined;
     const message = Buffer.allocUnsafeSlow(valueLength(arena.words, record));
-    readBytes(arena, arena.advance(record, valueOffset(arena.words, record)), message, 0, message.length);
+    copyValue(arena, record, message, 0, message.length);
     return message;
   }
 
-  private insert(number: number, value: Buffer): void {
-    const { shard } = this;
-    const { free, internal, table } = shard;
+  #insert(number: number, value: Uint8Array): void {
+    const { free, internal, table } = this.shard;
     draft ??= new Draft();
     draft.reset(value);
     draft.birth = monotonic();
-    draft.measureExtended(this.encode(number));
+    draft.measureExtended(this.#encode(number));
     const indexPages = internal.count < table.capacity ? 0 : Math.max(1, table.array.pageCount);
     if (free.reserve(internal.pagesFor(draft.size, draft.prefix) + indexPages)) {
       if (indexPages > 0) table.resize(table.array.pageCount + indexPages);
-      shard.insert(internal, key, draft);
+      this.shard.insert(internal, key, draft);
     }
     draft.release();
   }
 
-  private dropRead(): void {
-    const { shard, threads } = this;
-    const { arena, internal } = shard;
+  #dropRead(): void {
+    const { arena, internal } = this.shard;
+    const threads = this.#threads;
     let readers = threads.slotsWith(MESSAGE_CURSOR);
     for (let record = internal.oldest(); record !== 0; record = internal.oldest()) {
       const cursor = cursorOf(Number(keyOf(arena, record)));
@@ -161,7 +142,7 @@ export class Messages {
         readers = readers.filter((slot) => !isBehind(slot) || !threads.isGone(slot, threads.generationOf(slot)));
       }
       if (isYoung && internal.liveWords < MAX_WAITING_WORDS && readers.some(isBehind)) return;
-      shard.remove(record, RemoveReason.Deleted);
+      this.shard.remove(record, RemoveReason.Deleted);
     }
   }
 }

@@ -14,6 +14,8 @@ const INVALIDATION_EFFORT = 512;
 /** Every so many tagged writes, one pays for this much purging. The purge must outrun them. */
 const ASSIST_PERIOD = 256;
 const ASSIST_EFFORT = 512;
+/** The steps of purging in one try to free pages. */
+const STEPS_TO_FREE = 32;
 
 /** The index stays this empty, for as long as it takes no more than this share of the records' room. */
 const SPARSE_LOAD = 1 / 8;
@@ -92,17 +94,16 @@ export class Invalidations {
     const { shard } = this;
     const { arena } = shard;
     encodeTag(tagKey, tag, this.seed);
-    const isRecorded = shard.write(NO_TIME, writeRecord, tagKey);
-    if (isRecorded && arena.obtainable >= arena.limit / 2) return true;
-    const failure = arena.failure;
-    if (!this.purge(INVALIDATION_EFFORT, true) && !isRecorded && failure !== undefined && !this.hasRecords)
-      throw failure;
+    const [isRecorded, isEmpty] = shard.write(NO_TIME, () => [writeRecord(shard, tagKey), shard.internal.count === 0]);
+    // The pages for one record are allocated when a thread attaches. This is where even that was refused.
+    if (isEmpty && arena.failure !== undefined) throw arena.failure;
+    if (!isRecorded || arena.obtainable < arena.limit / 2) this.purge(INVALIDATION_EFFORT, true);
     return isRecorded;
   }
 
   /** Frees the pages that are not needed. The cache has shrunk, so the records have to fit in fewer. */
   freePages(): void {
-    this.purge(INVALIDATION_EFFORT, true);
+    for (let left = STEPS_TO_FREE; left > 0 && this.purge(INVALIDATION_EFFORT, true); left--);
     this.shard.write(NO_TIME, ({ internal, table, free }) => {
       if (internal.count === 0 && table.length > 0) table.resize(0);
       free.keep(0);
