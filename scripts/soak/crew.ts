@@ -3,13 +3,13 @@ import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fileURLToPath } from 'node:url';
 import { Worker } from 'node:worker_threads';
-import type { BigCache } from 'bigcache';
+import type { BigCache, BigCacheError } from 'bigcache';
 import { Actor } from './actor.js';
 import type { Stop } from './bystander.js';
 import { type Ledger, Tally } from './ledger.js';
 import type { Random } from './random.js';
 import type { Access, WorkerInput } from './worker.js';
-import type { Workload } from './workload.js';
+import { pickChanges, type Workload } from './workload.js';
 
 const WORKER = fileURLToPath(new URL('./worker.js', import.meta.url));
 const BYSTANDER = new URL('./bystander.js', import.meta.url);
@@ -21,6 +21,8 @@ const LONG_LIVES = 50;
 const LIVES_FOR_ONE_STOP = 4;
 /** Most stops are short. Some outlast the time after which a listener or a loader is replaced. */
 const STOPS_MS = [20, 20, 50, 50, 100, 100, 200, 1500];
+/** While the config is being changed, one new process in so many starts a change, and is likely killed during it. */
+const LIVES_FOR_ONE_CHANGE = 4;
 /** A worker that gets nothing done for this long hangs. */
 const PATIENCE_MS = 60_000;
 
@@ -57,6 +59,9 @@ function startProcess(input: WorkerInput): Member {
 export class Crew {
   kills = 0;
   stops = 0;
+  changes = 0;
+  readonly #workload: Workload;
+  #isChanging = false;
   readonly #ledger: Ledger;
   readonly #random: Random;
   readonly #jobs: Promise<void>[];
@@ -69,6 +74,7 @@ export class Crew {
   constructor(cache: BigCache, access: Access, ledger: Ledger, workload: Workload, random: Random) {
     this.#ledger = ledger;
     this.#random = random;
+    this.#workload = workload;
     if ('name' in access && process.platform !== 'win32') {
       this.#bystander = fork(BYSTANDER, [JSON.stringify({ access, workload })]);
       this.#bystanderEnded = once(this.#bystander, 'exit').then(([code, signal]) => {
@@ -78,9 +84,24 @@ export class Crew {
     const start = 'name' in access ? startProcess : startThread;
     const jobs = [new Actor(cache, ledger, workload, 0, random(2 ** 32)).run(() => ledger.isOver())];
     for (let thread = 1; thread < workload.threads; thread++) {
-      jobs.push(this.#keepKilling(thread, () => start({ access, workload, thread, seed: random(2 ** 32) })));
+      const startNext = (): Member => {
+        const isChanger = this.#isChanging && random(LIVES_FOR_ONE_CHANGE) === 0;
+        const changes = isChanger ? pickChanges(workload, random) : undefined;
+        return start({ access, workload, thread, seed: random(2 ** 32), changes });
+      };
+      jobs.push(this.#keepKilling(thread, startNext));
     }
     this.#jobs = jobs.map((job) => job.catch((error) => this.fail(error)));
+  }
+
+  /** Changes a named cache's config again and again, from this thread and from new workers, until endChanges(). */
+  startChanges(cache: BigCache): void {
+    this.#isChanging = true;
+    this.#jobs.push(this.#keepChanging(cache).catch((error) => this.fail(error)));
+  }
+
+  endChanges(): void {
+    this.#isChanging = false;
   }
 
   /** Ends the run, and makes `check` throw. */
@@ -125,6 +146,19 @@ export class Crew {
       if (!hasEnded) this.kills++;
       member.kill();
       await ended;
+    }
+  }
+
+  async #keepChanging(cache: BigCache): Promise<void> {
+    while (this.#isChanging && !this.#ledger.isOver()) {
+      try {
+        await cache.reconfigure(pickChanges(this.#workload, this.#random));
+        this.changes++;
+      } catch (error) {
+        // The folder may be full.
+        if ((error as BigCacheError).code !== 'ERR_OUT_OF_MEMORY') throw error;
+      }
+      await sleep(this.#random(200));
     }
   }
 

@@ -13,8 +13,8 @@ const USAGE = `Usage: npm run soak -- [--seconds N] [--kills N] [--mib N] [--thr
   --kills      Go on until so many workers have been killed, half under each policy (default 2)
   --mib        The cache's cap (default 32)
   --threads    Workers beside the main thread (default: the cores, plus 2)
-  --processes  So many processes instead, on a cache from BigCache.open. Where the system allows it,
-               they are also stopped, and the cache's folder is full for a part of the time
+  --processes  So many processes instead, on a cache from BigCache.open, whose config changes meanwhile.
+               Where the system allows it they are also stopped, and the cache's folder is full at times
   --seed       Repeats each worker's choices, though not how they interleave (default: random)`;
 
 function readSettings(): Omit<Settings, 'policy'> | undefined {

@@ -1,11 +1,11 @@
-import { rmSync } from 'node:fs';
+import { rmSync, statSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { BigCache, type Config, RemoveReason } from 'bigcache';
 import { checkingCallbacks, strictLogger } from './actor.js';
 import { Crew } from './crew.js';
-import { ownFolder } from './folder.js';
+import { fillFolder, ownFolder, widenFolder } from './folder.js';
 import { GROUP_SIZE, Ledger, Tally } from './ledger.js';
 import { seeded } from './random.js';
 import { mapFile } from './shared-file.js';
@@ -54,6 +54,15 @@ function audit(cache: BigCache, ledger: Ledger, reported: number, unsure: number
   ensure([...cache.values()].length <= seen.size, 'There are more values than keys');
 }
 
+/** A backlog of removals and a change of config may pass the cap, but their memory has to go back. */
+async function checkCap(cache: BigCache, capBytes: number): Promise<void> {
+  const { path } = cache.info();
+  // Only a tmpfs counts a file's blocks exactly.
+  const taken = (): number => Math.max(cache.capacity(), ownFolder ? statSync(path!).blocks * 512 : 0);
+  for (let tries = 0; tries < 300 && taken() > capBytes; tries++) await sleep(100);
+  ensure(taken() <= capBytes, `The cache at rest takes ${taken()} bytes, above its cap`);
+}
+
 /** Soaks one cache, and gives the figures of the run. Throws at the first thing that is wrong. */
 export async function soak(settings: Settings): Promise<Record<string, number>> {
   const { policy, seconds, kills, mib, workers, seed } = settings;
@@ -95,8 +104,15 @@ export async function soak(settings: Settings): Promise<Record<string, number>> 
   };
   // Each happens once, when that share of the run has passed.
   const events = [
+    // The folder is first too small for the cache, and later has no room for anything beside it.
+    { share: 0, act: () => directory && fillFolder(directory, (mib * MiB) / 16) },
+    { share: 0.15, act: () => directory && widenFolder(directory) },
     { share: 0.2, act: snapshot },
+    { share: 0.25, act: () => name && crew!.startChanges(cache) },
+    { share: 0.5, act: () => directory && fillFolder(directory, 0) },
+    { share: 0.6, act: () => directory && widenFolder(directory) },
     { share: 0.65, act: snapshot },
+    { share: 0.68, act: () => crew!.endChanges() },
     { share: 0.7, act: () => cache.updateMaxCost(Math.max(100, cache.len())) },
     { share: 0.8, act: () => cache.updateMaxCost(workload.maxCost) },
     { share: 0.9, act: () => cache.reset() },
@@ -114,13 +130,16 @@ export async function soak(settings: Settings): Promise<Record<string, number>> 
         console.log(`  ${crew.kills} kills so far`);
         nextReport += KILLS_PER_REPORT;
       }
-      ensure(cache.capacity() <= mib * MiB, `The cache takes ${cache.capacity()} bytes, above its cap`);
       peakBytes = Math.max(peakBytes, cache.stats().usedBytes);
       if (events[0] && share >= events[0].share) events.shift()!.act();
     }
     const restored = await Promise.all(snapshots);
     await crew.finish();
+    crew.check();
+    // This also waits for a change that a killed worker has started.
+    if (name) await cache.reconfigure({ hardMaxCacheSize: mib, policy });
     await cache.flush();
+    await checkCap(cache, mib * MiB);
     crew.check();
     const unsure = ledger.total(Tally.Loads) + ledger.total(Tally.Increments) + GROUP_SIZE * crew.kills;
     const removals = [...ledger.removals];
@@ -138,7 +157,7 @@ export async function soak(settings: Settings): Promise<Record<string, number>> 
       ...Object.fromEntries(Object.entries(RemoveReason).map(([name, reason]) => [name, removals[reason]!])),
       'writes refused': setsRejected,
       [`${settings.workersAre} killed`]: crew.kills,
-      ...(name && { 'processes stopped': crew.stops }),
+      ...(name && { 'processes stopped': crew.stops, 'changes of config': crew.changes }),
       recoveries,
       'entries lost': entriesLost,
     };

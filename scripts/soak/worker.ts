@@ -4,7 +4,7 @@ import { BigCache } from 'bigcache';
 import { Actor, strictLogger } from './actor.js';
 import { Ledger } from './ledger.js';
 import { mapFile } from './shared-file.js';
-import { keyCount, type Workload } from './workload.js';
+import { type Changes, keyCount, type Workload } from './workload.js';
 
 /** How a process finds the cache and the ledger. */
 export interface NamedAccess {
@@ -22,9 +22,13 @@ export interface WorkerInput {
   readonly workload: Workload;
   readonly thread: number;
   readonly seed: number;
+  /** A config that this process changes the cache to as it opens it. */
+  readonly changes: Changes | undefined;
 }
 
-const { access, workload, thread, seed }: WorkerInput = isMainThread ? JSON.parse(process.argv[2]!) : workerData;
+const { access, workload, thread, seed, changes }: WorkerInput = isMainThread
+  ? JSON.parse(process.argv[2]!)
+  : workerData;
 const logger = strictLogger((error) =>
   queueMicrotask(() => {
     throw error;
@@ -32,7 +36,11 @@ const logger = strictLogger((error) =>
 );
 const cache =
   'name' in access
-    ? BigCache.open(access.name, { directory: access.directory, logger })
+    ? BigCache.open(access.name, {
+        directory: access.directory,
+        logger,
+        ...(changes && { ...changes, reconfigure: true }),
+      })
     : BigCache.attach(access.handle, { logger });
 const ledger = Ledger.create(keyCount(workload), workload.threads, (bytes) =>
   'name' in access ? mapFile(access.ledgerFile, bytes) : access.memory,

@@ -1,3 +1,4 @@
+import type { BigCache } from 'bigcache';
 import { GROUP_SIZE } from './ledger.js';
 import type { Random } from './random.js';
 
@@ -41,6 +42,16 @@ export function pickSize({ typicalSize }: Workload, random: Random): number {
   if (random(3) === 0) return typicalSize;
   return random(typicalSize * (random(1000) === 0 ? 100 : 2));
 }
+
+export type Changes = Parameters<BigCache['reconfigure']>[0];
+
+/** Another config for a named cache. Its cap is no higher than the first. */
+export const pickChanges = ({ capBytes, maxCost }: Workload, random: Random): Changes => ({
+  hardMaxCacheSize: capBytes / 2 ** (20 + random(3)),
+  policy: random(2) === 0 ? 'fifo' : 'tinylfu',
+  lifeWindow: 3_600_000 * random(2),
+  maxCost: Math.ceil(maxCost / (random(4) === 0 ? 50 : 1)),
+});
 
 /** What a key is used for: the tags on its every write, and whether any thread may load it. */
 export function traitsOf({ threads }: Workload, id: number): { tags: string[]; isLoadable: boolean } {
