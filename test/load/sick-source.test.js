@@ -250,6 +250,23 @@ test('a turn of the event loop looks at few of the loads that are in flight', as
   expect(hashed).toBeLessThan(200);
 });
 
+test('the last of many loads in flight is looked at, however many others come and go', async () => {
+  const { cache, time } = setUp();
+  for (const id of range(200)) cache.getOrLoad(`${id}`, never).catch(() => {});
+  cache.getOrLoad('key', never).catch(() => {});
+  let answer;
+  const waiting = text(cache.getOrLoad('key', () => 'second load')).then((value) => (answer = value));
+  const starter = new AbortController();
+  cache.getOrLoad('key', () => 'left', { signal: starter.signal }).catch(() => {});
+  starter.abort();
+  time.now += 1000;
+  while (answer === undefined) {
+    await Promise.all(range(300).map((id) => cache.getOrLoad(`passing ${id}`, () => undefined)));
+    await turn();
+  }
+  expect(await waiting).toBe('second load');
+});
+
 test('an error of one attempt answers the callers of all', async () => {
   const { cache, time } = setUp();
   const patient = cache.getOrLoad('key', never);

@@ -18,6 +18,8 @@ const REVIEWS_PER_TICK = 64;
  */
 const UNATTENDED_SILENCE_MS = 1000;
 const ATTENDED_SILENCE_MS = 10_000;
+/** The Maps of flights are copied when so many have ended, or as many as they hold if that is more. */
+const COPY_AFTER = 64;
 
 /** Ids count up from a random start, so those of different threads and processes do not meet. */
 let lastId = 0;
@@ -27,9 +29,9 @@ export class Flights {
   /** It is open for as long as this thread is attached. */
   readonly engine: Engine;
   /** By the id of their lease, in the order in which they are to be reviewed. */
-  readonly byId = new Map<number, Flight>();
+  byId = new Map<number, Flight>();
   /** The latest flight of each key in which this thread runs a loader. */
-  readonly byKey = new Map<string, Flight>();
+  byKey = new Map<string, Flight>();
   /** Has a caller ask for the key again, soon. */
   readonly restart: (caller: Caller, key: string) => void;
   readonly #threads: Registry;
@@ -37,7 +39,7 @@ export class Flights {
   /** Whether a thread is gone, by its generation, as found since `#checkedAt`. */
   readonly #gone = new Map<number, boolean>();
   #checkedAt = 0;
-  #cursor: Iterator<Flight> | undefined = undefined;
+  #endedSinceCopy = 0;
   #isTicking = false;
   #unsubscribe: (() => void) | undefined = undefined;
 
@@ -57,9 +59,16 @@ export class Flights {
   forget(flight: Flight): void {
     this.byId.delete(flight.lease.id);
     if (this.byKey.get(flight.key) === flight) this.byKey.delete(flight.key);
+    // V8 links each outgrown table of a Map to the next. Once one is in the old generation, that chain keeps all ended
+    // flights alive through the young collections. A copy cuts it.
+    if (++this.#endedSinceCopy >= Math.max(COPY_AFTER, this.byId.size)) {
+      this.#endedSinceCopy = 0;
+      this.byId = new Map(this.byId);
+      this.byKey = new Map(this.byKey);
+    }
     if (this.byId.size > 0) return;
     this.#unsubscribe?.();
-    this.#unsubscribe = this.#cursor = undefined;
+    this.#unsubscribe = undefined;
   }
 
   nextId(): number {
@@ -118,22 +127,20 @@ export class Flights {
     // A load that ends within a tick needs no subscription: no other thread starts an attempt beside it so soon.
     this.subscribe();
     this.poll();
-    for (let left = this.byId.size, quiet = 0; left > 0 && quiet < REVIEWS_PER_TICK; left--) {
-      const flight = this.#nextToReview();
+    let [left, quiet] = [this.byId.size, 0];
+    for (const [id, flight] of this.byId) {
+      if (left-- === 0 || quiet === REVIEWS_PER_TICK) break;
+      // It goes to the back of the queue, unless an earlier review has ended it.
+      if (this.byId.get(id) !== flight) continue;
+      this.byId.delete(id);
+      this.byId.set(id, flight);
       try {
-        if (flight?.review()) continue;
+        if (flight.review()) continue;
       } catch (error) {
-        flight?.report(error);
+        flight.report(error);
       }
       quiet++;
     }
-  }
-
-  #nextToReview(): Flight | undefined {
-    const next = this.#cursor?.next();
-    if (next !== undefined && !next.done) return next.value;
-    this.#cursor = this.byId.values();
-    return this.#cursor.next().value;
   }
 
   #receive(bytes: Buffer | undefined): void {

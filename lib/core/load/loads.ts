@@ -85,12 +85,11 @@ export class Loads {
    * for it, and gives that with the function that closes it.
    */
   close(engine: Engine, retain: (engine: Engine) => [Engine, () => void]): void {
-    const { byId } = this.#flights;
     const isClosing = (caller: Caller): boolean => caller.call.engine === engine;
-    for (const { callers } of [...byId.values()]) {
+    for (const { callers } of [...this.#flights.byId.values()]) {
       for (const caller of callers.keys()) if (isClosing(caller)) caller.fail(closedError(), false);
     }
-    for (const flight of [...byId.values()]) {
+    for (const flight of [...this.#flights.byId.values()]) {
       if (flight.lease.refresh === 1 && flight.attempts.length > 0) {
         if (flight.engine === engine) [flight.engine, flight.release] = retain(engine);
       } else if (flight.engine === engine || flight.attempts.some(({ caller }) => isClosing(caller))) {
