@@ -8,6 +8,7 @@ export const PARTS: readonly string[] = [
   'app',
   'speed',
   'processes',
+  'reconfigure',
   'memory',
   'snapshot',
   'policy',

@@ -16,7 +16,12 @@ import { range } from '../support/caches.js';
 
 const SERVER = fileURLToPath(new URL('./fixtures/pm2-server.cjs', import.meta.url));
 const INSTANCES = 2;
-const RELOADS = 2;
+/** The config of the start, and that of each reload. */
+const CONFIGS = [
+  { hardMaxCacheSize: 48, lifeWindow: 600_000 },
+  { hardMaxCacheSize: 600, lifeWindow: 300_000 },
+  { hardMaxCacheSize: 32, lifeWindow: 400_000 },
+];
 const run = promisify(execFile);
 
 async function freePort() {
@@ -27,7 +32,7 @@ async function freePort() {
   return port;
 }
 
-test('pm2 reload loses no entry and fails no request', async () => {
+test('pm2 reload with another size and lifetime loses no entry and fails no request', async () => {
   const folder = mkdtempSync(join(tmpdir(), 'bigcache-pm2-'));
   onTestFinished(() => rmSync(folder, { recursive: true, force: true }));
   await run('npm', ['install', '--prefix', folder, '--no-audit', '--no-fund', '--ignore-scripts', 'pm2@7']);
@@ -41,17 +46,21 @@ test('pm2 reload loses no entry and fails no request', async () => {
     CACHE_DIRECTORY: directory,
     PORT: String(port),
   };
+  env.CACHE_CONFIG = JSON.stringify(CONFIGS[0]);
   const pm2 = (...args) => run(process.execPath, [join(folder, 'node_modules/pm2/bin/pm2'), ...args], { env });
   onTestFinished(() => pm2('kill'));
   const withCache = (use) => {
-    const cache = BigCache.open('shop', { hardMaxCacheSize: 48, directory });
+    const cache = BigCache.open('shop', { ...CONFIGS[0], directory });
     try {
       return use(cache);
     } finally {
       cache.close();
     }
   };
-  withCache((cache) => cache.set('first', 'from before the start'));
+  withCache((cache) => {
+    cache.set('first', 'from before the start');
+    cache.setMany(range(100_000).map((number) => [`old ${number}`, Buffer.alloc(100)]));
+  });
   const log = join(folder, 'errors.log');
   const patience = ['--listen-timeout', '30000', '--kill-timeout', '30000'];
   await pm2(
@@ -77,14 +86,15 @@ test('pm2 reload loses no entry and fails no request', async () => {
         signal: AbortSignal.timeout(30_000),
       });
       const [response] = await once(request, 'response');
-      const { pid, first } = await json(response);
+      const { pid, first, isHit } = await json(response);
       pids.add(pid);
-      answers.add(first);
+      answers.add(isHit ? first : 'a miss');
     }
   };
   const deploy = async () => {
-    for (let generation = 1; generation <= 1 + RELOADS; generation++) {
-      if (generation > 1) await pm2('reload', 'shop');
+    for (let generation = 1; generation <= CONFIGS.length; generation++) {
+      env.CACHE_CONFIG = JSON.stringify(CONFIGS[generation - 1]);
+      if (generation > 1) await pm2('reload', 'shop', '--update-env');
       await until(() => pids.size === generation * INSTANCES);
     }
   };
@@ -94,6 +104,7 @@ test('pm2 reload loses no entry and fails no request', async () => {
   expect([...answers]).toEqual(['from before the start']);
   expect(readFileSync(log, 'utf8')).toBe('');
   withCache((cache) => {
+    expect(cache.info().config).toMatchObject(CONFIGS.at(-1));
     expect(cache.getString('requests')).toBe(String(requests));
     expect(range(requests).filter((number) => cache.getString(`key ${number}`) !== `value ${number}`)).toEqual([]);
   });
