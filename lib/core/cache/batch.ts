@@ -2,7 +2,7 @@
  * Reads and writes of many keys. In a large cache a call waits for memory twice: for the bucket, and then for the entry.
  * A batch first asks for the buckets of all its keys and then for all their entries, so that those waits overlap.
  */
-import { isBytes, toArray, type Value, wrongType } from '../arguments.js';
+import { checkKey, isBytes, toArray, type Value, wrongType } from '../arguments.js';
 import { BigCacheError } from '../errors.js';
 import { WRITING } from '../shard/lock.js';
 import { PREFETCHED, prefetcher } from '../shard/prefetch.js';
@@ -12,7 +12,7 @@ import type { Engine } from './engine.js';
 import { fillDraft, lockKey, Operation, STORED } from './operation.js';
 import type { WriteOptions } from './options.js';
 import { putAlways, putInSpareRoom, putNothing, removeEntry } from './put.js';
-import { COUNTED, readValue } from './reader.js';
+import { get } from './reader.js';
 import { checkWrite, timeOfWrite, tooBigError, writeFast, writeSlowly } from './writer.js';
 
 /** More than the header and the extras of any entry take, and than a tag takes beyond its text. */
@@ -29,14 +29,15 @@ function forEachKey(
   visit: (operation: Operation, index: number) => void,
 ): void {
   // A bad key, or a hasher that throws, must end the call before it has changed anything.
-  const userHashes = keys.map((key) => engine.userHash(key));
+  for (const key of keys) checkKey(key);
+  const userHashes = engine.hasCustomHasher ? keys.map((key) => engine.userHash(key)) : undefined;
   const operations = idle ?? Array.from({ length: PREFETCHED }, () => new Operation());
   idle = undefined;
   for (let start = 0; start < keys.length; start += PREFETCHED) {
     const count = Math.min(PREFETCHED, keys.length - start);
     const { store } = engine;
     for (let i = 0; i < count; i++) {
-      const { hash } = engine.begin(keys[start + i]!, now, operations[i]!, userHashes[start + i]).key;
+      const { hash } = engine.begin(keys[start + i]!, now, operations[i]!, userHashes?.[start + i] ?? 0).key;
       const { arena, table } = store.shardOf(hash);
       prefetcher.add(arena.words, table.homeAddress(hash));
     }
@@ -56,7 +57,7 @@ export function getMany(engine: Engine, given: Iterable<string>): (Buffer | unde
   const keys = [...toArray('keys', given)];
   const values = new Array<Buffer | undefined>(keys.length);
   forEachKey(engine, keys, engine.now(), (operation, index) => {
-    values[index] = readValue(engine, operation, keys[index]!, COUNTED);
+    values[index] = get(engine, keys[index]!, operation);
   });
   return values;
 }
@@ -84,7 +85,7 @@ export function setMany(engine: Engine, entries: Iterable<Pair>, options: WriteO
   const pairs = pairsOf(entries);
   const keys = new Array<string>(pairs.length);
   const values = new Array<Value>(pairs.length);
-  const costs: number[] = [];
+  const costs = new Array<number>(pairs.length);
   // Sizes are bounded by lengths, so that only an entry near the limit has to be measured.
   const tagBytes = (options?.tags?.length ?? 0) * (2 * MAX_TAG_BYTES + HEADER_BYTES);
   const surelyFits = engine.store.settings.maxEntryWords * 4 - HEADER_BYTES - tagBytes;
@@ -98,9 +99,9 @@ export function setMany(engine: Engine, entries: Iterable<Pair>, options: WriteO
     if (mostBytes > surelyFits) checkSize(engine, key, value, options, cost);
     keys[i] = key;
     values[i] = value;
-    costs.push(cost);
+    costs[i] = cost;
   }
-  const stored: boolean[] = [];
+  const stored = new Array<boolean>(keys.length);
   forEachKey(engine, keys, timeOfWrite(engine, options), (operation, index) => {
     const value = values[index]!;
     const cost = costs[index]!;

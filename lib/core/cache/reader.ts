@@ -57,11 +57,9 @@ export function read(engine: Engine, operation: Operation, key: string, how: num
   const shard = store.shardOf(hash);
   const isCounted = (how & COUNTED) !== 0;
   const place = isCounted ? expectRead(store, shard, hash) : 0;
-  // The count of requests lies in the entry, so it takes the lock.
-  const countsRequest = isCounted && store.settings.statsEnabled;
-  let length = countsRequest ? NEEDS_LOCK : readOptimistically(shard, operation.key, store.slab, limit, found);
+  let length = readOptimistically(shard, operation.key, store.slab, limit, found);
   if (length < MISS || (length !== MISS && hasJustExpired(operation))) {
-    length = readSlowly(engine, operation, key, limit, countsRequest);
+    length = readSlowly(engine, operation, key, limit, isCounted);
   }
   const isHit = length !== MISS && (found.meta & (LAPSED | ABSENT)) === 0;
   if (isCounted) countRead(store, shard, place, hash, isHit);
@@ -80,11 +78,11 @@ function hasJustExpired(operation: Operation): boolean {
 }
 
 /** The slow path of every read: for a write that came in between, views that are out of date, and expiry. */
-function readSlowly(engine: Engine, operation: Operation, key: string, limit: number, countsRequest: boolean): number {
+function readSlowly(engine: Engine, operation: Operation, key: string, limit: number, isCounted: boolean): number {
   const { found } = operation;
   const readLocked: Locked<number> = (shard, { slab }) => {
     const entry = shard.table.find(operation.key);
-    if (countsRequest && shard.isLive(entry)) countRequest(shard, entry);
+    if (isCounted && shard.isLive(entry)) countRequest(shard, entry);
     return readEntry(shard, entry, slab, limit, found, true);
   };
   const lapseAndRead: Locked<number> = (shard, store) => {
@@ -92,7 +90,7 @@ function readSlowly(engine: Engine, operation: Operation, key: string, limit: nu
     return readLocked(shard, store, operation);
   };
   const attempt = (store: Store): number => {
-    let length = countsRequest ? NEEDS_LOCK : TORN;
+    let length = TORN;
     for (let left = TRIES; left > 0 && length < MISS && length !== NEEDS_LOCK; ) {
       length = readOptimistically(store.shardOf(operation.key.hash), operation.key, store.slab, limit, found);
       left -= length === TORN ? TRIES_WHEN_TORN : 1;
@@ -135,8 +133,21 @@ export function readValue(engine: Engine, operation: Operation, key: string, how
   return length <= MAX_SLAB_VALUE ? engine.store.slab.take(length) : operation.found.takeLarge();
 }
 
-export const get = (engine: Engine, key: string): Buffer | undefined =>
-  readValue(engine, beginRead(engine, key), key, COUNTED);
+/** The fast path: `readValue` for a counted read that misses, or finds a small live value at the first try. */
+export function get(engine: Engine, key: string, operation = beginRead(engine, key)): Buffer | undefined {
+  const { store } = engine;
+  const { found } = operation;
+  const { hash } = operation.key;
+  const shard = store.shardOf(hash);
+  const place = expectRead(store, shard, hash);
+  const length = readOptimistically(shard, operation.key, store.slab, MAX_SLAB_VALUE, found);
+  if (length !== MISS) {
+    const isUsual = length >= 0 && length <= MAX_SLAB_VALUE && (found.meta & (LAPSED | ABSENT)) === 0;
+    if (!isUsual || hasJustExpired(operation)) return readValue(engine, operation, key, COUNTED);
+  }
+  countRead(store, shard, place, hash, length !== MISS);
+  return length === MISS ? undefined : store.slab.take(length);
+}
 
 export const peek = (engine: Engine, key: string): Buffer | undefined =>
   readValue(engine, beginRead(engine, key), key, UNSEEN);
@@ -222,6 +233,6 @@ export class PrefixedReader {
     const engine = this.#engine;
     const whole = this.prefix + key;
     const now = engine.nowForRead();
-    return readValue(engine, engine.beginAfter(this.#encoded, key, now) ?? engine.begin(whole, now), whole, COUNTED);
+    return get(engine, whole, engine.beginAfter(this.#encoded, key, now) ?? engine.begin(whole, now));
   }
 }

@@ -64,7 +64,7 @@ export function writeFast(
   if (store.hasSketch && shard.table.findHash(key.hash) === 0) return false;
   const isStored =
     fillDraft(store, operation, value, options, 1) &&
-    writePlain(shard, key, draft, operation.now, !store.hasSketch, replaces);
+    writePlain(shard, operation, !store.hasSketch, replaces);
   draft.release();
   return isStored;
 }

@@ -4,10 +4,10 @@
  */
 import type { Arena } from './arena.js';
 
-/** Up to this many bytes, a loop over words beats a call into Node. */
-export const LOOP_BYTES = 768;
+/** Up to this many bytes, a loop over words beats making a view and calling into Node. */
+export const LOOP_BYTES = 512;
 const LOOP_WORDS = LOOP_BYTES / 4;
-/** From this many bytes on, `fill` beats `set`, which copies shared memory in small steps. */
+/** From this many bytes on, `fill` beats `set`, which copies shared memory in small steps even if both sides are aligned. */
 const FILL_BYTES = 192;
 
 const fill: (this: Uint8Array, source: Uint8Array, start: number, end: number) => void = Buffer.prototype.fill;
@@ -30,6 +30,13 @@ function copyBytes(source: Uint8Array, target: Uint8Array, to: number): void {
   if (source.length < FILL_BYTES) target.set(source, to);
   else fill.call(target, source, to, to + source.length);
 }
+
+/** A view of an arena's bytes. `subarray` takes longer, as it looks up which class to make. */
+const viewOf = ({ bytes }: Arena, address: number, length: number): Uint8Array =>
+  // An address that is garbage gives an empty view, where the constructor would throw.
+  address >= 0 && address * 4 + length <= bytes.length
+    ? new Uint8Array(bytes.buffer, bytes.byteOffset + address * 4, length)
+    : new Uint8Array(0);
 
 /** How many of `count` words from `address` on lie side by side in memory. */
 function run(arena: Arena, address: number, count: number): number {
@@ -75,7 +82,7 @@ export function readBytes(arena: Arena, address: number, target: Uint8Array, to:
   for (let at = address, done = 0; done < count; ) {
     const words = run(arena, at, Math.ceil((count - done) / 4));
     const length = Math.min(words * 4, count - done);
-    copyBytes(arena.bytes.subarray(at * 4, at * 4 + length), target, to + done);
+    copyBytes(viewOf(arena, at, length), target, to + done);
     done += length;
     at = after(arena, at, words);
   }
@@ -99,7 +106,7 @@ export function copyChain(source: Arena, address: number, target: Arena, targetA
   for (let from = address, to = targetAddress, left = count; ; ) {
     const length = run(target, to, run(source, from, Math.min(left, source.pageWords)));
     if (length <= LOOP_WORDS) loopWords(source.words, from, target.words, to, length);
-    else copyBytes(source.bytes.subarray(from * 4, (from + length) * 4), target.bytes, to * 4);
+    else copyBytes(viewOf(source, from, length * 4), target.bytes, to * 4);
     left -= length;
     if (left === 0) return;
     from = after(source, from, length);

@@ -146,11 +146,14 @@ export class Draft {
   /** Whether the draft can take the place of an entry with its key, without moving any of the parts. */
   fits(words: Int32Array, entry: number): boolean {
     const meta = words[entry + layout.META]!;
-    if (((meta | this.meta) & layout.EXTENDED) === 0) {
-      return (layout.plainValueLength(meta) + 3) >> 2 === this.size - this.valueOffset;
-    }
+    if (((meta | this.meta) & layout.EXTENDED) === 0) return this.fitsPlain(meta);
     const isAlike = (meta & this.meta & layout.EXTENDED) !== 0 && words[entry + layout.EXTRAS] === this.extras;
     return isAlike && layout.sizeOf(words, entry) === this.size;
+  }
+
+  /** The same, where both the draft and the entry with this META are plain. */
+  fitsPlain(meta: number): boolean {
+    return (layout.plainValueLength(meta) + 3) >> 2 === (this.length + 3) >> 2;
   }
 
   /** The META that it has in the place of an entry with this one, which keeps its ring and its standing with the policy. */
@@ -173,10 +176,15 @@ export class Draft {
 
   /** Writes all but META, hash and key. */
   writeBody(arena: Arena, entry: number): void {
+    if ((this.meta & layout.EXTENDED) !== 0) this.writeExtras(arena, entry);
+    this.writePlainBody(arena, entry);
+  }
+
+  /** The same without the extras. */
+  writePlainBody(arena: Arena, entry: number): void {
     const { words } = arena;
     words[entry + layout.BIRTH] = this.birth;
     layout.setFloatAt(words, entry + layout.DEADLINE, this.deadline);
-    if ((this.meta & layout.EXTENDED) !== 0) this.writeExtras(arena, entry);
     if (this.unstaged === undefined && arena.isInPage(entry, this.size)) {
       loopWords(stageWords, 0, words, entry + this.valueOffset, (this.length + 3) >> 2);
     } else {
@@ -197,7 +205,7 @@ export class Draft {
     } else {
       const written = stage.write(value);
       for (let i = written; (i & 3) !== 0; i++) stage[i] = 0;
-      this.unstaged = written <= LOOP_BYTES ? undefined : stage.subarray(0, written);
+      this.unstaged = written <= LOOP_BYTES ? undefined : new Uint8Array(stageWords.buffer, 0, written);
       this.length = written;
     }
   }

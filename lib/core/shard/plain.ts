@@ -15,32 +15,30 @@ import { INTERNAL_COUNT } from './ring.js';
 import type { Shard } from './shard.js';
 import { raiseVersion } from './versions.js';
 
+/** The part of an operation that the fast path needs. V8 would allocate the time if it were passed on its own. */
+interface PlainWrite {
+  readonly key: Key;
+  readonly draft: Draft;
+  readonly now: number;
+}
+
 /**
  * Stores a measured draft, if it is plain and takes no new page. The caller knows that there is no budget, and that
  * nobody listens for Replaced. A new key is taken only if `admits` says that there is no policy to ask, and one that
  * has an entry only if it `replaces`.
  */
-export function writePlain(
-  shard: Shard,
-  key: Key,
-  draft: Draft,
-  now: number,
-  admits: boolean,
-  replaces: boolean,
-): boolean {
+export function writePlain(shard: Shard, write: PlainWrite, admits: boolean, replaces: boolean): boolean {
   const { header, lock } = shard;
+  const { key, draft } = write;
   // A write that owes some sweeping takes the slow path. Without the lock this is a hint, which is enough.
-  if ((draft.meta & (layout.EXTENDED | layout.ABSENT)) !== 0 || isDue(shard, now)) return false;
+  if ((draft.meta & (layout.EXTENDED | layout.ABSENT)) !== 0 || isDue(shard, write.now)) return false;
   try {
     if (!lock.tryAcquire()) return false;
     let isStored = false;
     // With no lease in the shard, this write has none to end.
     if (shard.isViewed && header[INTERNAL_COUNT] === 0) {
       const entry = shard.table.findHash(key.hash);
-      isStored =
-        entry === 0
-          ? admits && insertPlain(shard, key, draft)
-          : replaces && overwritePlain(shard, entry, key, draft, now);
+      isStored = entry === 0 ? admits && insertPlain(shard, write) : replaces && overwritePlain(shard, entry, write);
     }
     lock.release();
     return isStored;
@@ -51,13 +49,13 @@ export function writePlain(
   }
 }
 
-function overwritePlain(shard: Shard, entry: number, key: Key, draft: Draft, now: number): boolean {
+function overwritePlain(shard: Shard, entry: number, { key, draft, now }: PlainWrite): boolean {
   const { totals, arena } = shard;
   const { words } = arena;
   prefetchRest(words, entry);
   const old = words[entry + layout.META]!;
   const deadline = layout.deadlineOf(words, entry);
-  if (!key.isInPlainEntry(words, entry, old) || !draft.fits(words, entry) || layout.isExpired(old, deadline, now)) {
+  if (!key.isInPlainEntry(words, entry, old) || !draft.fitsPlain(old) || layout.isExpired(old, deadline, now)) {
     return false;
   }
   totals[WRITES]!++;
@@ -67,13 +65,13 @@ function overwritePlain(shard: Shard, entry: number, key: Key, draft: Draft, now
   // The two commits of Shard.overwrite: the entry is DEAD while it is half written.
   Atomics.store(words, entry + layout.META, old | layout.DEAD);
   totals[REMOVED]!++;
-  draft.writeBody(arena, entry);
+  draft.writePlainBody(arena, entry);
   Atomics.store(words, entry + layout.META, draft.metaOver(old));
   if (draft.deadline < deadline) shard.ringOf(entry).announce(entry);
   return true;
 }
 
-function insertPlain({ totals, arena, table, main }: Shard, key: Key, draft: Draft): boolean {
+function insertPlain({ totals, arena, table, main }: Shard, { key, draft }: PlainWrite): boolean {
   const entry = main.count < table.capacity ? main.openInPage(draft.size) : 0;
   if (entry === 0) return false;
   totals[WRITES]!++;

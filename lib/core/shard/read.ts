@@ -8,6 +8,7 @@ import type { Key } from './key.js';
 import { prefetchRest } from './prefetch.js';
 import type { Shard } from './shard.js';
 import { copyLargeValue, MAX_SLAB_VALUE, type Slab } from './slab.js';
+import { BUCKET_ENTRY, BUCKET_HASH, BUCKET_WORDS } from './table.js';
 
 // What a read returns in place of a length.
 export const MISS = -1;
@@ -46,8 +47,19 @@ export function readOptimistically(shard: Shard, key: Key, slab: Slab, limit: nu
   const { lock, arena, table } = shard;
   if (!lock.beginRead()) return WRITE_UNDER_WAY;
   if (!shard.isViewed) return NEEDS_LOCK;
-  const { words } = arena;
-  const entry = table.findHash(key.hash);
+
+  // This is Table.findHash. Spelled out, it leaves V8 room to inline the rest, which takes 5% off a read.
+  const { words, shift, mask } = arena;
+  const { directory } = table.array;
+  const { hash } = key;
+  let entry = 0;
+  for (let index = table.home(hash), left = table.length; left > 0; left -= BUCKET_WORDS) {
+    const bucket = (directory[index >> shift]! + (index & mask)) | 0;
+    entry = words[(bucket + BUCKET_ENTRY) | 0]! | 0;
+    if (entry === 0 || words[bucket + BUCKET_HASH] === hash) break;
+    index = index + BUCKET_WORDS === table.length ? 0 : index + BUCKET_WORDS;
+  }
+
   let length = MISS;
   if (entry !== 0) {
     prefetchRest(words, entry);
@@ -56,7 +68,7 @@ export function readOptimistically(shard: Shard, key: Key, slab: Slab, limit: nu
     const offset = (layout.PLAIN_WORDS + key.length) | 0;
     const count = (length + 3) >> 2;
     if (!key.isInPlainEntry(words, entry, meta)) {
-      length = readEntry(shard, table.find(key), slab, limit, found, false);
+      length = readEntry(shard, table.holds(entry, key) ? entry : table.find(key), slab, limit, found, false);
     } else {
       found.meta = meta;
       found.extras = 0;
@@ -88,6 +100,8 @@ export function readEntry(
   found.meta = words[entry + layout.META]!;
   found.extras = layout.extrasOf(words, entry);
   found.deadline = layout.deadlineOf(words, entry);
+  // An entry that counts its requests is read under the lock.
+  if (!hasLock && (found.extras & layout.HAS_REQUESTS) !== 0) return NEEDS_LOCK;
   if (length > limit) return length;
   if (length >= 0 && length <= MAX_SLAB_VALUE) slab.copy(arena, entry, layout.valueOffset(words, entry), length);
   // Only a length that is known to be whole may size a large allocation or a long copy.

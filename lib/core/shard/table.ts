@@ -112,19 +112,23 @@ export class Table {
   }
 
   remove(hash: number, entry: number): void {
-    const { array, length } = this;
-    const { words } = this.arena;
+    const { length } = this;
+    const { directory } = this.array;
+    const { words, shift, mask } = this.arena;
     let hole = this.indexOf(hash, entry);
-    let holeBucket = array.address(hole);
+    let holeBucket = (directory[hole >> shift]! + (hole & mask)) | 0;
     // Each later bucket of the cluster moves into the hole, unless that would put it before its home.
     for (let index = this.step(hole); ; index = this.step(index)) {
-      const bucket = array.address(index);
-      if (words[bucket + BUCKET_ENTRY] === 0) break;
-      const fromHome = index - this.home(words[bucket + BUCKET_HASH]!);
-      const fromHole = index - hole;
-      if ((fromHome < 0 ? fromHome + length : fromHome) < (fromHole < 0 ? fromHole + length : fromHole)) continue;
-      words[holeBucket + BUCKET_HASH] = words[bucket + BUCKET_HASH]!;
-      words[holeBucket + BUCKET_ENTRY] = words[bucket + BUCKET_ENTRY]!;
+      const bucket = (directory[index >> shift]! + (index & mask)) | 0;
+      const later = words[(bucket + BUCKET_ENTRY) | 0]!;
+      if (later === 0) break;
+      const laterHash = words[bucket + BUCKET_HASH]!;
+      const fromHome = (index - this.home(laterHash)) | 0;
+      const fromHole = (index - hole) | 0;
+      // A distance is negative where the cluster runs round the table's end.
+      if (fromHome + (length & (fromHome >> 31)) < fromHole + (length & (fromHole >> 31))) continue;
+      words[holeBucket + BUCKET_HASH] = laterHash;
+      words[(holeBucket + BUCKET_ENTRY) | 0] = later;
       hole = index;
       holeBucket = bucket;
     }
