@@ -5,8 +5,7 @@ import { Log } from '../log.js';
 import { EXTENDED_WORDS, extendedPrefix, HAS_REQUESTS } from '../shard/entry.js';
 import type { Key } from '../shard/key.js';
 import { WRITING } from '../shard/lock.js';
-import { NO_TIME, READING, type Shard } from '../shard/shard.js';
-import type { Blocks } from './blocks.js';
+import { NO_TIME, READING } from '../shard/shard.js';
 import { type Locked, lockKey, Operation } from './operation.js';
 import { callHasher, readClock } from './settings.js';
 import type { Store } from './store.js';
@@ -57,10 +56,6 @@ export class Engine {
 
   get isClosed(): boolean {
     return this.#store === undefined;
-  }
-
-  get blocks(): Blocks {
-    return this.store.blocks;
   }
 
   /** Another engine with the same functions, which stays open when this one closes. */
@@ -115,7 +110,7 @@ export class Engine {
     try {
       return work(this.store);
     } finally {
-      this.finish();
+      this.#deliverEvents();
     }
   }
 
@@ -139,23 +134,12 @@ export class Engine {
     return (settings.maxEntryWords - prefix - single.key.length) * 4;
   }
 
-  /** @deprecated Use `run`. */
-  finish(): void {
+  #deliverEvents(): void {
     const store = this.#store;
     if (!store?.hasNews) return;
     store.hasNews = false;
     for (const [level, note] of store.notes.splice(0)) this.logger[level](note);
     store.reports.pace(this.logger);
     store.listener?.deliver();
-  }
-
-  /** @deprecated Use `begin` and `lockKey`. */
-  readonly operation = single;
-
-  /** @deprecated Use `begin` and `lockKey`. */
-  locate(key: string): Shard {
-    single.evictsHere = false;
-    const { hash } = this.begin(key, NO_TIME).key;
-    return this.store.shardOf(hash);
   }
 }

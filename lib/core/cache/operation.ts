@@ -108,17 +108,6 @@ function findPages(store: Store, shard: Shard, operation: Operation, mayEvict: b
   return undefined;
 }
 
-/** @deprecated `lockKey` does this. */
-export function retrying(store: Store, shard: Shard, operation: Operation, now: number, attempt: () => number): number {
-  operation.now = now;
-  operation.evictsHere = false;
-  for (let tries = 0; tries < MAX_TRIES; tries++) {
-    const outcome = findPages(store, shard, operation, true) ?? attempt();
-    if (outcome !== NEEDS_PAGES) return outcome;
-  }
-  return NO_MEMORY;
-}
-
 /** Makes the operation's draft the entry that a write describes. Returns false if that is too big. */
 export function fillDraft(
   store: Store,

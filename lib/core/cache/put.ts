@@ -21,9 +21,6 @@ import {
 import { shortageOf } from './reclaim.js';
 import type { Store } from './store.js';
 
-/** @deprecated Take them from operation.ts. */
-export { NEEDS_PAGES, retrying, STORED, UNMET } from './operation.js';
-
 export const putAlways: Locked<number> = (shard, store, operation) =>
   put(shard, store, operation, shard.table.find(operation.key));
 

@@ -12,9 +12,6 @@ import type { Write, WriteOptions } from './options.js';
 import { putAlways } from './put.js';
 import type { Store } from './store.js';
 
-/** @deprecated Take it from put.ts. */
-export { putAlways };
-
 /** Checks a write's key and value, and gives its cost. */
 export function checkWrite({ cost }: Engine, key: string, value: Value, options: WriteOptions | undefined): number {
   checkKey(key);

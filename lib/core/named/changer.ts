@@ -85,7 +85,7 @@ export class Changer {
     const engine = this.#engine;
     const isOver = !this.#workIfDue();
     engine.store.listener?.collect(monotonicNow() + SLICE_MS);
-    withoutWaiting(() => engine.finish());
+    withoutWaiting(() => engine.run(() => undefined));
     return isOver ? undefined : Math.max(0, this.#dueAt - monotonicNow());
   }
 

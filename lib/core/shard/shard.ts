@@ -185,11 +185,6 @@ export class Shard {
     return isExpired ? RemoveReason.Expired : ALIVE;
   }
 
-  /** @deprecated Use `removalCause`. */
-  fate(entry: number): RemoveReason | typeof ALIVE {
-    return this.removalCause(entry);
-  }
-
   /** Whether a read would find what lies at this address, which may be 0. */
   isLive(entry: number): boolean {
     return entry !== 0 && (this.arena.words[entry + META]! & layout.ABSENT) === 0 && this.removalCause(entry) === ALIVE;
