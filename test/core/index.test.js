@@ -94,3 +94,10 @@ test('each cache hashes with a seed of its own', () => {
   });
   expect(first).not.toEqual(second);
 });
+
+test('keys that run past the end of a page are told apart by their last character', () => {
+  const cache = open({ hasher: () => 0 });
+  const [key, twin] = ['a', 'b'].map((last) => 'k'.repeat(40_000) + last);
+  cache.set(key, 'one');
+  expect([cache.getString(key), cache.getString(twin)]).toEqual(['one', undefined]);
+});

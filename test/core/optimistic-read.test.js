@@ -5,7 +5,7 @@ import { VALUE_LENGTH } from '../../lib/core/shard/entry.ts';
 import { LOCK, VERSION, WRITING } from '../../lib/core/shard/lock.ts';
 import { MiB, open, range } from '../support/caches.js';
 import { blockUntil, raise } from '../support/flags.js';
-import { duringNextLookup, shardOf, storeOf } from '../support/insides.js';
+import { afterEachLookup, shardOf, storeOf } from '../support/insides.js';
 import { startThread } from '../support/threads.js';
 
 const target = Buffer.alloc(100_000);
@@ -59,7 +59,7 @@ describe.each(READS)('%s', (name, read) => {
     expect(await readAcross(2)).toBeUndefined();
   });
 
-  // One read that takes the short way, and one that does not.
+  // One read that takes the fast path, and one that does not.
   if (name === 'get' || name === 'getWithInfo') {
     test('nor after as many writes as bring the sequence number round', async () => {
       expect(await readAcross(2 ** 32 / (2 * WRITING))).toBeUndefined();
@@ -87,21 +87,27 @@ describe.each(READS)('%s', (name, read) => {
 
   test('allocates nothing by a length that a write has torn', () => {
     const cache = open({ shards: 1 });
-    // A value this large has a whole word for its length, and every read of it goes the general way.
+    // A value this large has a whole word for its length.
     const large = 'value'.repeat(2000);
     cache.set('key', large);
     refreshViews(cache);
     const shard = shardOf(cache);
     const allocate = vi.spyOn(Buffer, 'allocUnsafeSlow');
-    const tear = (entry) => {
+    // Each try without the lock sees the torn length, and whoever takes the lock sees the right one.
+    let torn = 0;
+    const stop = afterEachLookup(cache, (entry) => {
+      torn = entry;
       shard.arena.words[entry + VALUE_LENGTH] = 64 * MiB;
       markWritten(shard);
-      duringNextLookup(cache, () => {
-        shard.arena.words[entry + VALUE_LENGTH] = large.length;
-      });
+    });
+    shard.lock.acquire = (mode) => {
+      delete shard.lock.acquire;
+      stop();
+      shard.arena.words[torn + VALUE_LENGTH] = large.length;
+      return shard.lock.acquire(mode);
     };
-    duringNextLookup(cache, tear, ['find']);
     const value = read(cache, 'key');
+    expect(torn).not.toBe(0);
     const allocations = allocate.mock.calls.flat();
     allocate.mockRestore();
     expect([value.toString(), allocations.filter((size) => size !== large.length)]).toEqual([large, []]);
@@ -129,7 +135,7 @@ test.each(['fifo', 'tinylfu'])('a read of scribbled bytes ends, throws nothing a
   // The first try of each read sees garbage, from its start or from its lookup on. The next sees the shard whole.
   let scribbleFirst;
   // Every try asks this, once it has read the lock word or taken the lock.
-  Object.defineProperty(shard, 'isViewed', {
+  Object.defineProperty(shard, 'hasViews', {
     get() {
       words.set(whole);
       scribbleFirst?.();
@@ -139,6 +145,7 @@ test.each(['fifo', 'tinylfu'])('a read of scribbled bytes ends, throws nothing a
   });
   // A batch also looks ahead, before any try has begun.
   const reads = READS.filter(([name]) => name !== 'getMany');
+  let scribbled = 0;
   for (const round of range(3000)) {
     const garbage = GARBAGE[random(GARBAGE.length)];
     const scribble = (entry = 0) => {
@@ -152,10 +159,12 @@ test.each(['fifo', 'tinylfu'])('a read of scribbled bytes ends, throws nothing a
         words[address] = garbage(words[address]);
       }
       markWritten(shard);
+      scribbled++;
     };
     if (round % 4 === 0) scribbleFirst = scribble;
-    else duringNextLookup(cache, scribble);
+    else afterEachLookup(cache, (entry) => scribble(entry) ?? true);
     const id = random(40);
     expect(versionOf(id, reads[random(reads.length)][1](cache, keyOf(id)))).toBe(1);
+    expect(scribbled).toBe(round + 1);
   }
 });

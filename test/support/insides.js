@@ -7,17 +7,16 @@ export const storeOf = (cache) => engineOf(cache).store;
 export const shardOf = (cache) => storeOf(cache).shards[0];
 
 /**
- * Runs `act` once, in the middle of this thread's next lookup in the first shard: after the entry has been found. A
- * read looks with `findHash` first, and with `find` if that has not given it a plain entry with its key.
+ * Runs `act` in the middle of this thread's reads without a lock: after each has found an entry, before it compares the
+ * key. It ends when `act` returns true.
  */
-export function duringNextLookup(cache, act, methods = ['find', 'findHash']) {
-  const { table } = shardOf(cache);
-  for (const method of methods) {
-    table[method] = (...args) => {
-      for (const each of methods) delete table[each];
-      const entry = table[method](...args);
-      act(entry);
-      return entry;
-    };
-  }
+export function afterEachLookup(cache, act) {
+  const keys = Object.getPrototypeOf(engineOf(cache).begin('', 0).key);
+  const { isInPlainEntry } = keys;
+  const stop = () => Object.assign(keys, { isInPlainEntry });
+  keys.isInPlainEntry = function (words, entry, meta) {
+    if (act(entry)) stop();
+    return isInPlainEntry.call(this, words, entry, meta);
+  };
+  return stop;
 }

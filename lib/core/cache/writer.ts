@@ -60,8 +60,7 @@ export function writeFast(
   if (value.length > MAX_PLAIN_VALUE || key.length > store.plainKeyWords || options?.tags !== undefined) return false;
   if (store.hasSketch && shard.table.findHash(key.hash) === 0) return false;
   const isStored =
-    fillDraft(store, operation, value, options, 1) &&
-    writePlain(shard, operation, !store.hasSketch, replaces);
+    fillDraft(store, operation, value, options, 1) && writePlain(shard, operation, !store.hasSketch, replaces);
   draft.release();
   return isStored;
 }
