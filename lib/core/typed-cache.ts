@@ -52,6 +52,7 @@ export class TypedCache<T> implements Iterable<[string, T]> {
 
   /** The decoded values, in the keys' order. */
   getMany(keys: Iterable<string>): (T | undefined)[] {
+    this.#checkOpen();
     if (this.#kept !== undefined) return [...toArray('keys', keys)].map((key) => this.get(key));
     const whole = this.#wholeKeys(keys);
     return this.#cache.getMany(whole).map((bytes, index) => this.#decode(whole[index]!, bytes));
@@ -94,11 +95,13 @@ export class TypedCache<T> implements Iterable<[string, T]> {
     loader: BatchLoader<T, T>,
     options?: LoadOptions,
   ): Promise<(T | undefined)[]> {
+    this.#checkOpen();
     const own = checkCall(this.#engine, loader, options);
     const asked = toArray('keys', keys);
     const values = [...asked].map((key) => (own.forceRefresh ? MISSING : this.#readForLoad(key)));
-    if (values.includes(MISSING))
+    if (values.includes(MISSING)) {
       await this.#startLoad().many(this.#wholeKeys(asked), values, loader, this.#forLoad(own));
+    }
     return values as (T | undefined)[];
   }
 
@@ -204,7 +207,7 @@ export class TypedCache<T> implements Iterable<[string, T]> {
 
   /** The keys that have the view's prefix, without it. */
   keys(): IterableIterator<string> {
-    if (this.#engine.isClosed) throw closedError();
+    this.#checkOpen();
     return withoutPrefix(this.#settings.prefix, iterate.keys(this.#engine, this.#settings.prefix));
   }
 
@@ -224,6 +227,10 @@ export class TypedCache<T> implements Iterable<[string, T]> {
   /** The same as {@link entries}. */
   [Symbol.iterator](): IterableIterator<[string, T]> {
     return this.entries();
+  }
+
+  #checkOpen(): void {
+    if (this.#engine.isClosed) throw closedError();
   }
 
   /** The key as the cache knows it. What is no string is passed on, for the cache to refuse. */
@@ -254,6 +261,7 @@ export class TypedCache<T> implements Iterable<[string, T]> {
       return this.#read(key);
     } catch (error) {
       if (!(error instanceof BigCacheError && error.code === 'ERR_CODEC')) throw error;
+      // The read has counted a hit.
       const { counters } = this.#engine.store.threads;
       counters[HITS]!--;
       counters[MISSES]!++;

@@ -53,11 +53,15 @@ describe.each(Object.entries({ jsonCodec, v8Codec }))('%s', (_, codec) => {
     expect(() => cache.withCodec(codec).get('key')).toThrow(failure('ERR_CODEC'));
   });
 
-  test('ends with its cache', () => {
+  test.each([0, 1])('ends with its cache; keepDecoded: %d', async (keepDecoded) => {
     const cache = open();
-    const typed = cache.withCodec(codec);
+    const typed = cache.withCodec(codec, { keepDecoded });
     cache.close();
-    expect(() => typed.get('key')).toThrow(failure('ERR_CLOSED'));
+    for (const call of [() => typed.get('key'), () => typed.getMany([]), () => typed.keys(), () => [...typed]]) {
+      expect(call).toThrow(failure('ERR_CLOSED'));
+    }
+    await expect(typed.getOrLoad('key', () => 1, { forceRefresh: true })).rejects.toThrow(failure('ERR_CLOSED'));
+    await expect(typed.getOrLoadMany([], () => new Map())).rejects.toThrow(failure('ERR_CLOSED'));
   });
 });
 

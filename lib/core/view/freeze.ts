@@ -6,22 +6,20 @@ import { type Codec, jsonCodec, v8Codec } from './codec.js';
  * Methods that throw, to put on a Map, a Set or a Date, whose content `Object.freeze` does not protect. They are not
  * enumerable and the prototype stays, so the object remains deeply equal to a plain one.
  */
-function refusals(
-  { name: kind, prototype }: { name: string; prototype: object },
-  names: RegExp,
-): PropertyDescriptorMap {
-  const methods = Object.getOwnPropertyNames(prototype).filter((name) => names.test(name));
+function refusals(kind: string, methods: readonly string[]): PropertyDescriptorMap {
   const refusal = (name: string) => (): never => {
-    throw new TypeError(
-      `cannot call ${name} on a ${kind} from a view with keepDecoded, which is frozen; change a copy`,
-    );
+    throw new TypeError(`cannot call ${name} on a frozen ${kind} from a view with keepDecoded; change a copy`);
   };
   return Object.fromEntries(methods.map((name) => [name, { value: refusal(name) }]));
 }
 
-const MAP_REFUSALS = refusals(Map, /^(set|delete|clear|getOrInsert.*)$/);
-const SET_REFUSALS = refusals(Set, /^(add|delete|clear)$/);
-const DATE_REFUSALS = refusals(Date, /^set/);
+const NEWER_MAP_METHODS = ['getOrInsert', 'getOrInsertComputed'].filter((name) => name in Map.prototype);
+const DATE_FIELDS = ['FullYear', 'Month', 'Date', 'Hours', 'Minutes', 'Seconds', 'Milliseconds'];
+const DATE_SETTERS = DATE_FIELDS.flatMap((field) => [`set${field}`, `setUTC${field}`]);
+
+const MAP_REFUSALS = refusals('Map', ['set', 'delete', 'clear', ...NEWER_MAP_METHODS]);
+const SET_REFUSALS = refusals('Set', ['add', 'delete', 'clear']);
+const DATE_REFUSALS = refusals('Date', ['setTime', 'setYear', ...DATE_SETTERS]);
 
 /** Deeper objects wait for a later round, so that the stack cannot overflow. */
 const MOST_DEPTH = 32;
@@ -29,14 +27,14 @@ const MOST_DEPTH = 32;
 const isObject = (value: unknown): value is object => typeof value === 'object' && value !== null;
 
 /**
- * A walk over one value. Noting every object that it has met would cost as much as the decode, so it takes the value
- * for a tree. Only when it has gone too deep or too far for one does it start to note them, which ends any cycle.
+ * A walk over one value. Remembering each object that it meets would cost as much as the decode, so it assumes that the
+ * value is a tree. Once it has gone too deep, or has made more visits than a tree would need, it puts further objects in
+ * a Set, to be frozen afterwards. Each comes out of that Set once, so a cycle cannot keep the walk going.
  */
 class Walk {
   readonly #isJson: boolean;
   readonly #mayHaveSymbols: boolean;
   #visitsLeft: number;
-  /** A loop over a Set also meets what is added meanwhile, and meets nothing twice. */
   postponed: Set<object> | undefined = undefined;
 
   constructor(codec: Codec<unknown>, visits: number) {
@@ -78,8 +76,9 @@ class Walk {
 
   #visitInstance(object: object, depth: number): void {
     // By the descriptors, so that no getter runs.
-    for (const name of Reflect.ownKeys(object))
+    for (const name of Reflect.ownKeys(object)) {
       this.#visit(Reflect.getOwnPropertyDescriptor(object, name)?.value, depth);
+    }
     const methods = isDate(object) ? DATE_REFUSALS : isMap(object) ? MAP_REFUSALS : isSet(object) && SET_REFUSALS;
     if (!methods) return;
     if (isMap(object)) for (const key of object.keys()) this.#visit(key, depth);
@@ -95,5 +94,6 @@ export function freezeDeeply(value: unknown, bytes: number, codec: Codec<unknown
   // A tree seldom has more objects than its encoding has bytes.
   const walk = new Walk(codec, bytes);
   walk.freeze(value, 0);
+  // A loop over a Set also meets what is added meanwhile.
   if (walk.postponed !== undefined) for (const object of walk.postponed) walk.freeze(object, 0);
 }
