@@ -18,7 +18,7 @@ const READS = Object.entries({
 });
 
 /** After a shard has grown, a thread's next read takes the lock to remake its views. This does so beforehand. */
-const refreshViews = (cache) => cache.stats();
+const refreshViews = (cache) => cache.has('');
 
 /** Counts as a write for a reader that checks, as the lock's release does. */
 const markWritten = (shard) => Atomics.add(shard.header, LOCK, 2 * WRITING);

@@ -23,6 +23,12 @@ function contentsOf(cache, key) {
   return lease ? contents.set(`the lease of ${key}`, JSON.stringify(lease)) : contents;
 }
 
+/** Has an attachment make its views of each shard, and repair it if need be. */
+function lockEachShard(cache) {
+  const { shards, invalidations, messages } = storeOf(cache);
+  for (const shard of [...shards, invalidations.shard, messages.shard]) shard.inspect(Number.NaN, () => {});
+}
+
 /** One recorded write, and what may be left of the cache wherever it is cut. */
 class Trial {
   constructor(scene, write) {
@@ -44,7 +50,7 @@ class Trial {
     const { replica, scene } = this;
     replica.load(image);
     const veteran = survivor === 'veteran' ? attachApart(replica.handle, scene.options) : undefined;
-    veteran?.stats();
+    if (veteran) lockEachShard(veteran);
     const endProbe = probe?.(veteran);
     replica.replay(stores);
     replica.endThreads(veteran && storeOf(veteran).threads.slot);
@@ -117,9 +123,8 @@ class Trial {
     let cache;
     const repairs = recordStores(replica.handle, () => {
       cache = attachApart(replica.handle, scene.options, true);
-      const { shards, invalidations, messages, arenas } = storeOf(cache);
-      for (const shard of [...shards, invalidations.shard, messages.shard]) shard.inspect(Number.NaN, () => {});
-      for (const arena of arenas) arena.repair();
+      lockEachShard(cache);
+      for (const arena of storeOf(cache).arenas) arena.repair();
     });
     cache.close();
     for (let left = cuts; left > 0; left--) {
