@@ -17,15 +17,20 @@ import { moveAllowance } from '../policy/policy.js';
 import * as layout from '../shard/entry.js';
 import { ADDED } from '../shard/header.js';
 import { INTERNAL_HASH_BIT, Key } from '../shard/key.js';
+import { PREFETCHED, prefetcher } from '../shard/prefetch.js';
 import { RemoveReason } from '../shard/reason.js';
+import type { Ring } from '../shard/ring.js';
 import { NO_TIME, type Shard, SPARE_PAGES } from '../shard/shard.js';
+import { BUCKET_BYTES } from '../shard/table.js';
 import { BUSY, unlessBusy } from '../shard/waiting.js';
-import type { Allocator } from './allocator.js';
+import { type Allocator, FULL_LOAD } from './allocator.js';
 import { collectGarbage, evictElsewhere } from './reclaim.js';
 import type { ShardSet } from './shard-set.js';
 
 /** Other writers may take the pages that were freed for an entry. After so many tries, it is evicted instead. */
 const MAX_TRIES = 100;
+/** The most that an index grows by in one step. */
+const INDEX_GROWTH = 8;
 
 /** A new shard, and the free pages that it needs for the next entry. */
 interface Lack {
@@ -107,6 +112,25 @@ export class Move {
     }
   }
 
+  /** Asks for the buckets of a retired shard's next entries, in both sets, so that the waits for them overlap. */
+  prefetch({ shard }: Allocator, ring: Ring): void {
+    const { words } = shard.arena;
+    const end = ring.endOf(ring.head);
+    let entry = ring.oldest();
+    for (
+      let left = PREFETCHED / 2;
+      left > 0 && entry < end && words[entry + layout.META] !== layout.END_OF_PAGE;
+      left--
+    ) {
+      const hash = shard.hashOf(entry);
+      const target = this.to.allocatorOf(hash).shard;
+      prefetcher.add(words, shard.table.homeAddress(hash));
+      prefetcher.add(target.arena.words, target.table.homeAddress(hash));
+      entry += layout.sizeOf(words, entry);
+    }
+    prefetcher.loadBuckets();
+  }
+
   #serving(hash: number): Shard {
     return (this.groupOf(hash) <= this.group ? this.to : this.from).allocatorOf(hash).shard;
   }
@@ -146,7 +170,7 @@ function copyEntry(source: Allocator, entry: number, hash: number, target: Alloc
   const hasSketch = target.geometry.sketchPages !== 0;
   const ring = hasSketch || layout.ringOf(meta) !== layout.WINDOW_RING ? shard.rings[layout.ringOf(meta)]! : shard.main;
   if (hasSketch) target.growSketch();
-  const indexPages = target.indexPagesNeeded();
+  const indexPages = target.indexPagesNeeded() && indexPagesFor(source, target);
   const ownPages = ring.pagesFor(layout.sizeOf(arena.words, entry), layout.prefixOf(arena.words, entry)) + indexPages;
   if (ownPages > 0 && !shard.free.reserve(ownPages + SPARE_PAGES)) return { target, pages: ownPages + SPARE_PAGES };
   if (indexPages > 0) shard.table.resize(shard.table.array.pageCount + indexPages);
@@ -155,6 +179,14 @@ function copyEntry(source: Allocator, entry: number, hash: number, target: Alloc
   shard.insertCopy(ring, arena, entry, hash);
   if (hasSketch) copyFrequency(source, target, hash);
   return undefined;
+}
+
+/** The pages that a full index should gain. It grows faster than it would for writes, as it knows what is coming. */
+function indexPagesFor(source: Allocator, target: Allocator): number {
+  const expected = target.entries + (source.entries * source.geometry.shards) / target.geometry.shards;
+  const { pageCount } = target.shard.table.array;
+  const pages = Math.ceil((expected * BUCKET_BYTES) / FULL_LOAD / target.geometry.pageBytes);
+  return Math.max(target.indexPagesNeeded(), Math.min(pages, pageCount * INDEX_GROWTH) - pageCount);
 }
 
 /** Tells the new shard's policy of the reads that the old one's has counted. */

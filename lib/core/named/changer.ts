@@ -17,7 +17,7 @@ import type { Move } from '../cache/move.js';
 import type { Change, Settings } from '../cache/settings.js';
 import type { Store } from '../cache/store.js';
 import { Chore } from '../chore.js';
-import { monotonic, monotonicNow, SLICE_MS } from '../memory/timers.js';
+import { monotonic, monotonicNow } from '../memory/timers.js';
 import { moveAllowance } from '../policy/policy.js';
 import { sizeOf } from '../shard/entry.js';
 import { ADDED, STATISTICS_END } from '../shard/header.js';
@@ -30,15 +30,18 @@ import { revise } from './revise.js';
 
 /** A thread takes over when the one at work has been silent for this long. */
 const TAKEOVER_MS = 50;
-/** While the cache is in use, the work rests this many times as long as it has run. */
-const REST = 1.5;
+/** The work rests so many times as long as it has run: if its own thread calls the cache, and if only others do. */
+const OWN_REST = 1.5;
+const OTHERS_REST = 0.25;
+/** A slice is longer than others of background work, since a timer loses a millisecond after each. */
+const SLICE_MS = 4;
 /** A thread looks at the clock once in so many calls. */
 const CALLS_PER_LOOK = 32;
 /** After so many tries in a row at a held lock, the work rests as it does before a takeover. */
 const MAX_BUSY_STEPS = 64;
 const FAILURE_PAUSE_MS = 1000;
 /** The most entries, and words of them, that move or are evicted in one turn of a lock. */
-const BATCH_ENTRIES = 32;
+const BATCH_ENTRIES = 16;
 const BATCH_WORDS = 16 * 1024;
 /** Each step lowers the cost budget by the cost of about so many entries. */
 const COST_STEP_ENTRIES = 256;
@@ -51,6 +54,7 @@ export class Changer {
   readonly #engine: Engine;
   readonly #chore = new Chore(() => this.#onTimer());
   #calls = 0;
+  #hasCalled = false;
   /** When this thread's next slice is due. */
   #dueAt = 0;
   /** The backlog as last seen, and when it last became smaller. */
@@ -73,6 +77,7 @@ export class Changer {
   onCall(): void {
     if (++this.#calls < CALLS_PER_LOOK) return;
     this.#calls = 0;
+    this.#hasCalled = true;
     this.#engine.store.control.words[CALLED] = 1;
     this.#workIfDue();
   }
@@ -121,9 +126,10 @@ export class Changer {
       if (busy === MAX_BUSY_STEPS) return start + TAKEOVER_MS / 2;
     }
     const end = monotonicNow();
-    const isInUse = words[CALLED] !== 0;
+    const rest = this.#hasCalled ? OWN_REST : words[CALLED] !== 0 ? OTHERS_REST : 0;
+    this.#hasCalled = false;
     words[CALLED] = 0;
-    return isInUse ? end + REST * Math.min(end - start, 2 * SLICE_MS) : end;
+    return end + rest * Math.min(end - start, 2 * SLICE_MS);
   }
 
   #awaitsCallbacks({ reports }: Store, now: number): boolean {
@@ -191,8 +197,10 @@ function stepMove(store: Store, move: Move, { keptBytes }: Change, now: number):
     return false;
   }
   move.moveEach(source, now, () => {
-    const entry = shard.internal.oldest() || shard.main.oldest() || shard.window.oldest();
-    if (entry === 0 || entries-- <= 0 || words <= 0) return 0;
+    const ring = shard.internal.count > 0 ? shard.internal : shard.main.count > 0 ? shard.main : shard.window;
+    if (ring.count === 0 || entries === 0 || words <= 0) return 0;
+    if (entries-- === BATCH_ENTRIES) move.prefetch(source, ring);
+    const entry = ring.oldest();
     words -= sizeOf(shard.arena.words, entry);
     return entry;
   });
