@@ -1,7 +1,7 @@
 import { BigCache } from 'bigcache';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { hasEnded } from '../../lib/core/memory/liveness.ts';
-import { LOCK, OWNER } from '../../lib/core/shard/lock.ts';
+import { LOCK, OWNER, STARVING } from '../../lib/core/shard/lock.ts';
 import { failure, open, range } from '../support/caches.js';
 import { blockUntil, raise } from '../support/flags.js';
 import { shardOf, storeOf } from '../support/insides.js';
@@ -88,6 +88,41 @@ describe.each(WAYS)('a thread that is known by %s', (_, kind, prepare) => {
   });
 });
 
+test('a waiter that has waited for long gets the lock before its holder can take it again', async () => {
+  const cache = open({ shards: 1 });
+  const { run, flags } = await startThread(cache);
+  const rounds = 20;
+  const holdAndRetake = ({ cache, flags, raise, blockUntil, shardOf }, rounds, starving) => {
+    const shard = shardOf(cache);
+    let overtaken = 0;
+    for (let round = 1; round <= rounds; round++) {
+      shard.write(Number.NaN, () => {
+        raise(flags, 0);
+        while ((Atomics.load(shard.header, 0) & starving) === 0) Atomics.wait(flags, 7, 0, 1);
+      });
+      if (shard.write(Number.NaN, () => shard.length) < round) overtaken++;
+      blockUntil(flags, 1, round);
+    }
+    return overtaken;
+  };
+  const overtaken = run(holdAndRetake, rounds, STARVING);
+  for (const round of range(rounds)) {
+    blockUntil(flags, HOLDING, round + 1);
+    cache.set(`${round}`, 'value');
+    raise(flags, RELEASE);
+  }
+  // A reservation lapses if a crowded machine does not run the waiter in time.
+  expect(await overtaken).toBeLessThan(rounds / 2);
+});
+
+test('a lock that is reserved for a waiter who has died is taken all the same', () => {
+  const cache = open({ shards: 1 });
+  const { header } = shardOf(cache);
+  header[LOCK] |= STARVING;
+  header[header.length - 1] = 1;
+  expect([cache.set('key', 'value'), header[LOCK] & STARVING, header.at(-1)]).toEqual([true, 0, 0]);
+});
+
 test('a held lock stops no other shard', async () => {
   const cache = open({ shards: 2 });
   for (const id of range(100)) cache.set(`key${id}`, 'value');
@@ -125,7 +160,7 @@ test('attaching and closing without end uses up no slots, and having none left i
   };
   await thread.run(attachOften);
   const { threads, settings } = storeOf(cache);
-  for (const slot of range(settings.slots)) if (slot !== threads.slot) threads.memory.tryLockSlot(slot);
+  for (const slot of range(settings.frame.slots)) if (slot !== threads.slot) threads.memory.tryLockSlot(slot);
   await expect(thread.run(attachOften)).rejects.toEqual(failure('ERR_TOO_MANY_THREADS'));
   BigCache.attach(cache.handle).close();
 });

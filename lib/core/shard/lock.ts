@@ -1,10 +1,8 @@
 import { BigCacheError, closedError } from '../errors.js';
-import { pause } from '../memory/timers.js';
+import { monotonic } from '../memory/timers.js';
 import { BUSY, lockedByStep } from './waiting.js';
 
-export { BUSY, unlessBusy, withoutWaiting } from './waiting.js';
-
-// A lock is the first two words of the header that it guards.
+// A lock is the first two words of the header that it guards, and the last word, which is for its waiters.
 
 /** A mutex and a sequence number in one word, so that a write costs two atomic operations. */
 export const LOCK = 0;
@@ -17,8 +15,8 @@ export const VERSION = 1;
 export const OWNER = 0x7ff;
 /** Someone sleeps on the word and wants to be woken. */
 const WAITING = 1 << 11;
-/** Someone has waited for long, so the holder pauses after its release to let them in. */
-const STARVING = 1 << 12;
+/** Someone has waited for long. Without an owner, it reserves the lock for those who have waited longest. */
+export const STARVING = 1 << 12;
 /** The lowest bit of the sequence number. Set without an owner, it says that a write was cut short. */
 export const WRITING = 1 << 13;
 export const SEQUENCE = -WRITING;
@@ -31,7 +29,8 @@ const SPINS = 200;
  */
 const FIRST_SLEEP_MS = 2;
 const LONGEST_SLEEP_MS = 64;
-const YIELD_MS = 0.05;
+/** A reservation lapses once it has outlasted a sleep this long, as the waiter that it is for may be dead or stopped. */
+const RESERVED_MS = 16;
 /** These limit the sum of the sleeps, not the time on a clock, so a suspended process does not time out when it wakes. */
 const TIMEOUT_MS = 30_000;
 const SECOND_LOCK_TIMEOUT_MS = 250;
@@ -63,16 +62,24 @@ export interface Threads {
   reap(slot: number): void;
 }
 
-/** One thread's end of a sequence lock. Writers exclude each other. Readers take no lock, and check afterwards. */
+/**
+ * One thread's end of a sequence lock. Writers exclude each other. Readers take no lock, and check afterwards.
+ *
+ * A free lock goes to whoever comes first, which is fast but unfair: where processes outnumber cores, the same sleeper
+ * can wake too late again and again. So once a waiter is STARVING, the next release reserves the lock for it.
+ */
 export class Lock {
   readonly threads: Threads;
   readonly #header: Int32Array;
+  /** The index of the word that says since when the oldest starving waiter has waited, or 0. It is only a hint. */
+  readonly #oldest: number;
   /** The sequence number as this thread locked it, or as its optimistic read began. */
   #sequence = 0;
   #version = 0;
 
   constructor(header: Int32Array, threads: Threads) {
     this.#header = header;
+    this.#oldest = header.length - 1;
     this.threads = threads;
   }
 
@@ -134,24 +141,33 @@ export class Lock {
   }
 
   #wake(word: number): void {
-    this.threads.wake(this.#header, LOCK);
-    if ((word & STARVING) !== 0) pause(YIELD_MS);
+    const header = this.#header;
+    const free = header[LOCK]! & SEQUENCE;
+    if ((word & STARVING) !== 0) Atomics.compareExchange(header, LOCK, free, free | STARVING);
+    this.threads.wake(header, LOCK);
   }
 
-  /** Waits for the lock and takes it. Returns the word that it replaced. */
+  /** Waits for the lock and takes it. Returns the sequence number that it had. */
   #contend(mode: number): number {
     const { threads } = this;
     const header = this.#header;
     if (threads.slot === 0) throw closedError();
+    /** When this thread first went to sleep, or 0. */
+    let since = 0;
+    let ignoresReservation = lockedByStep !== undefined;
     for (let slept = 0; slept < TIMEOUT_MS; ) {
       let word = 0;
       for (let spin = 0; spin < SPINS; spin++) {
         word = Atomics.load(header, LOCK);
         if ((word & OWNER) !== 0) continue;
-        if (Atomics.compareExchange(header, LOCK, word, word | mode | threads.slot) === word) return word;
+        const isReserved = (word & STARVING) !== 0;
+        if (isReserved && !ignoresReservation && !this.#isAmongOldest(since)) break;
+        if (Atomics.compareExchange(header, LOCK, word, (word & ~STARVING) | mode | threads.slot) !== word) continue;
+        if (isReserved || (since !== 0 && header[this.#oldest] === since)) header[this.#oldest] = 0;
+        return word & SEQUENCE;
       }
       const owner = word & OWNER;
-      if (owner === 0) continue;
+      if (owner === 0 && (ignoresReservation || (word & STARVING) === 0)) continue;
       if (owner === threads.slot) {
         // Nothing re-enters a lock, so an earlier call of this thread was stopped, as by the timeout of node:vm.
         breakLock(header, owner);
@@ -162,19 +178,35 @@ export class Lock {
         if (holderOf(header) === 0) continue;
         throw BUSY;
       }
+      since ||= monotonic() || 1;
       // The flag goes in before the sleep, and sleep() compares again, so a release in between is not missed.
-      const flagged = word | WAITING | (slept > 0 ? STARVING : 0);
+      const flagged = word | WAITING | (this.#noteIfStarving(since) ? STARVING : 0);
       if (Atomics.compareExchange(header, LOCK, word, flagged) !== word) continue;
       const sleep = Math.min(FIRST_SLEEP_MS + slept, LONGEST_SLEEP_MS);
       if (threads.sleep(header, LOCK, flagged, sleep)) continue;
       slept += sleep;
-      threads.reap(owner);
+      if (owner !== 0) threads.reap(owner);
+      else if (sleep >= RESERVED_MS) ignoresReservation = true;
     }
     throw new BigCacheError(
       'ERR_LOCK_TIMEOUT',
       `a thread has held a shard's lock for ${TIMEOUT_MS / 1000} seconds and cannot be proven dead; ` +
         'resume it if a debugger or a signal has stopped it, and leave the worker option trackUnmanagedFds on',
     );
+  }
+
+  /** Whether a waiter has waited for long. If so, and for longer than any other, it writes that in the header. */
+  #noteIfStarving(since: number): boolean {
+    if (((monotonic() - since) | 0) < FIRST_SLEEP_MS) return false;
+    const oldest = this.#header[this.#oldest]!;
+    if (oldest === 0 || ((since - oldest) | 0) < 0) this.#header[this.#oldest] = since;
+    return true;
+  }
+
+  /** Whether a waiter has waited at least three quarters as long as the oldest. Any of those may take a reserved lock. */
+  #isAmongOldest(since: number): boolean {
+    const oldest = this.#header[this.#oldest]!;
+    return oldest === 0 || (since !== 0 && ((since - oldest) | 0) <= ((monotonic() - oldest) | 0) >> 2);
   }
 
   /** The rule of withoutWaiting(). */
