@@ -4,8 +4,9 @@ const MAX_SPARE_LINKS = 16;
 const spare: WeakLink<unknown>[] = [];
 
 /**
- * Stands between a WeakRef and its target, which must hold the link. What a new WeakRef points at cannot be collected
- * before the microtasks run out, and in a Piscina worker they may never do so. So links are emptied and used again.
+ * A weak reference for targets that come and go quickly. JavaScript keeps the target of a new WeakRef alive until the
+ * microtask queue is empty, which in a Piscina worker may be never. So the WeakRef points at this small link, and links
+ * are emptied and used again. The target must hold its link, or the link would be collected first.
  */
 export class WeakLink<T> {
   readonly ref: WeakRef<WeakLink<T>> = new WeakRef(this);

@@ -1,7 +1,7 @@
 /**
  * The three passes through a shard's rings: the sweep removes expired entries, the purge removes invalidated ones, and
- * compaction frees pages that are partly dead. Each goes by the pages' descriptors, opens only pages that may hold
- * something for it, and can stop after any page. Effort is counted in entries visited.
+ * compaction frees pages that are partly dead. Each reads the pages' descriptors, opens only the pages that may hold
+ * something for it, and can stop after any page. A work budget limits one turn; its unit is one entry visited.
  */
 import { dueOf, META, POLICY_BIT, sizeOf } from './entry.js';
 import { NEXT_DUE, PURGED_TO, SWEEP_CREDIT, SWEEPING } from './header.js';
@@ -9,16 +9,20 @@ import { RemoveReason } from './reason.js';
 import { COMPACTION_CURSOR, PURGE_CURSOR, type Ring, SWEEP_CURSOR } from './ring.js';
 import { ALIVE, type Shard } from './shard.js';
 
-const DESCRIPTOR_EFFORT = 1 / 8;
+const DESCRIPTOR_WORK = 1 / 8;
 /** A removal takes this much, and more for a large entry, which frees many pages and may be copied for the callbacks. */
-const REMOVAL_EFFORT = 4;
-const WORDS_PER_EFFORT = 256;
-/** The effort of sweeping that a write pays for. It also pays twice what its own size will take to remove. */
-const SWEEP_PACE = 8;
-/** The effort of a step of sweeping on credit, and the debt that a shard may run up beside two looks at its pages. */
+const REMOVAL_WORK = 4;
+const WORDS_PER_WORK = 256;
+
+// Writes sweep too. The shard's SWEEP_CREDIT is their balance: each write adds to it, and each sweep takes from it.
+
+/** What a write adds. It also adds twice the work that its own entry will take to remove. */
+const WORK_PER_WRITE = 8;
+/** A full shard may sweep ahead of its balance, in steps of this size. */
 const CREDIT_STEP = 128;
+/** It may go this far below zero, and further by the work of reading all its descriptors twice. */
 const MAX_DEBT = 2048;
-/** A sweep that frees this many words for each unit of effort has paid for itself. */
+/** Such a sweep is forgiven one unit of work for so many words that it frees. */
 const FRUITFUL_WORDS = 2;
 
 /** Compaction takes a page that has at least this much of its ring's mean share of dead words. */
@@ -32,12 +36,12 @@ const UNUSABLE_WORDS = 12;
 export const isDue = (shard: Shard, now: number): boolean =>
   shard.totals[NEXT_DUE]! <= now || (shard.header[SWEEPING] !== 0 && !Number.isNaN(now));
 
-/** Goes on with the sweep, or starts one. Returns the effort spent, which may pass `effort` by one page. */
-export function sweep(shard: Shard, effort: number): number {
+/** Goes on with the sweep, or starts one. Returns the work done, which may pass the budget by one page's. */
+export function sweep(shard: Shard, budget: number): number {
   const { header, totals, now } = shard;
   if (header[SWEEPING] === 0) {
     header[SWEEPING] = 1;
-    // From here on, this sweep and the writes lower it again.
+    // The sweep works this time out anew from the pages that it passes, and writes lower it meanwhile.
     totals[NEXT_DUE] = Infinity;
     for (const ring of shard.rings) ring.rewind(SWEEP_CURSOR);
   }
@@ -47,17 +51,17 @@ export function sweep(shard: Shard, effort: number): number {
       const due = ring.dueIn(page);
       if (due <= now) spent += cleanPage(shard, ring, page, false);
       else if (due < totals[NEXT_DUE]!) totals[NEXT_DUE] = due;
-      spent += DESCRIPTOR_EFFORT;
-      if (spent >= effort) return spent;
+      spent += DESCRIPTOR_WORK;
+      if (spent >= budget) return spent;
     }
   }
   header[SWEEPING] = 0;
   return spent;
 }
 
-/** The sweeping that a write of this size owes while something is due, so that expiry rests on no timer. */
+/** Does a write's share of the sweep while something is due, so that expiry does not depend on a timer. */
 export function sweepForWrite(shard: Shard, size: number): void {
-  const credit = shard.header[SWEEP_CREDIT]! + SWEEP_PACE + (((2 * size) / WORDS_PER_EFFORT) | 0);
+  const credit = shard.header[SWEEP_CREDIT]! + WORK_PER_WRITE + (((2 * size) / WORDS_PER_WORK) | 0);
   shard.header[SWEEP_CREDIT] = credit > 0 ? Math.min(0, credit - sweep(shard, credit)) : credit;
 }
 
@@ -66,7 +70,7 @@ export function sweepForWrite(shard: Shard, size: number): void {
  * writes pay, so that a full cache does not look through all its pages again and again.
  */
 export const maySweepOnCredit = (shard: Shard, now: number): boolean =>
-  isDue(shard, now) && -shard.header[SWEEP_CREDIT]! < MAX_DEBT + 2 * shard.pageCount * DESCRIPTOR_EFFORT;
+  isDue(shard, now) && -shard.header[SWEEP_CREDIT]! < MAX_DEBT + 2 * shard.pageCount * DESCRIPTOR_WORK;
 
 export function sweepOnCredit(shard: Shard): void {
   const liveWords = (): number => shard.main.liveWords + shard.window.liveWords;
@@ -77,7 +81,7 @@ export function sweepOnCredit(shard: Shard): void {
 }
 
 /** Goes on removing what was invalidated up to the stamp `goal`. Returns true when nothing of that is left. */
-export function purge(shard: Shard, goal: number, effort: number): boolean {
+export function purge(shard: Shard, goal: number, budget: number): boolean {
   if (shard.totals[PURGED_TO]! < goal) {
     shard.totals[PURGED_TO] = goal;
     for (const ring of shard.rings) ring.rewind(PURGE_CURSOR);
@@ -85,8 +89,8 @@ export function purge(shard: Shard, goal: number, effort: number): boolean {
   let spent = 0;
   for (const ring of shard.rings) {
     for (let page = ring.step(PURGE_CURSOR); page !== 0; page = ring.step(PURGE_CURSOR)) {
-      spent += DESCRIPTOR_EFFORT + (ring.hasTagsIn(page) ? cleanPage(shard, ring, page, true) : 0);
-      if (spent >= effort) return false;
+      spent += DESCRIPTOR_WORK + (ring.hasTagsIn(page) ? cleanPage(shard, ring, page, true) : 0);
+      if (spent >= budget) return false;
     }
   }
   return true;
@@ -99,7 +103,7 @@ function cleanPage(shard: Shard, ring: Ring, page: number, purging: boolean): nu
   ring.forget(page);
   for (const entry of entries) {
     if (dueOf(shard.arena.words, entry) <= shard.now || (purging && shard.isInvalid(entry))) {
-      spent += REMOVAL_EFFORT + sizeOf(shard.arena.words, entry) / WORDS_PER_EFFORT;
+      spent += REMOVAL_WORK + sizeOf(shard.arena.words, entry) / WORDS_PER_WORK;
       shard.removeAs(entry, RemoveReason.Deleted);
     } else {
       ring.announce(entry);
