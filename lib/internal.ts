@@ -27,12 +27,13 @@ export { restoreMany } from './core/cache/batch.js';
 export type { Counters } from './core/cache/blocks.js';
 export { expectEntries } from './core/cache/bulk.js';
 export type { Engine } from './core/cache/engine.js';
-export { describeAll, type ScannedEntry, scan } from './core/cache/iterate.js';
+export { type ScannedEntry, scan } from './core/cache/iterate.js';
 export type { PrefixedReader } from './core/cache/reader.js';
 export { type PackedError, packError, unpackError } from './core/clone-error.js';
 /** @internal */
 export { checkOpenConfig, MAX_SHARDS } from './core/config.js';
 export { closedError } from './core/errors.js';
+export { Inspector, type Steps } from './core/inspect/inspector.js';
 export { lazyRequire, workerFile } from './core/lazy.js';
 export { onAbort } from './core/load/aborts.js';
 export { RunningFetches, throttledWarning } from './core/load/layer.js';

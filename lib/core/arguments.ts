@@ -138,21 +138,24 @@ export function checkOptions<T extends object>(
   return copy as T;
 }
 
-/** Says which of the names an unknown one may have meant. */
-export function advice(unknown: string, names: readonly string[]): string {
+/** Says which of the names an unknown one may have meant. `what` is the word for them. */
+export function advice(unknown: string, names: readonly string[], what = 'fields'): string {
   const distance = (name: string): number => editDistance(unknown.slice(0, 64).toLowerCase(), name.toLowerCase());
   const nearest = names.reduce((best, name) => (distance(name) < distance(best) ? name : best));
-  return distance(nearest) <= nearest.length / 3 ? `did you mean ${nearest}?` : `the fields are ${names.join(', ')}`;
+  return distance(nearest) <= nearest.length / 3 ? `did you mean ${nearest}?` : `the ${what} are ${names.join(', ')}`;
 }
 
-/** How many letters must be added, dropped or changed to make one word of the other. */
+/** How many letters must be added, dropped, changed or swapped with the next to make one word of the other. */
 function editDistance(a: string, b: string): number {
   let row = Array.from({ length: b.length + 1 }, (_, j) => j);
+  let earlier = row;
   for (let i = 0; i < a.length; i++) {
     const next = [i + 1];
-    for (let j = 0; j < b.length; j++)
-      next.push(Math.min(row[j]! + Number(a[i] !== b[j]), row[j + 1]! + 1, next[j]! + 1));
-    row = next;
+    for (let j = 0; j < b.length; j++) {
+      const bySwap = a[i] === b[j - 1] && a[i - 1] === b[j] ? earlier[j - 1]! + 1 : Infinity;
+      next.push(Math.min(row[j]! + Number(a[i] !== b[j]), row[j + 1]! + 1, next[j]! + 1, bySwap));
+    }
+    [earlier, row] = [row, next];
   }
   return row[b.length]!;
 }

@@ -1,6 +1,6 @@
 import { RemoveReason } from 'bigcache';
 import { describe, expect, test } from 'vitest';
-import { describeAll, engineOf } from '../../dist/lib/internal.js';
+import { engineOf } from '../../dist/lib/internal.js';
 import { failure, open, openObserved, range } from '../support/caches.js';
 
 describe('inspect', () => {
@@ -81,14 +81,4 @@ describe('deletePrefix', () => {
     cache.close();
     await expect(cache.deletePrefix('k')).rejects.toEqual(failure('ERR_CLOSED'));
   });
-});
-
-test('describeAll meets each live entry once, and their sizes add up to usedBytes', () => {
-  const cache = open({ shards: 4 });
-  for (const id of range(3000)) cache.set(`${id}`, Buffer.alloc(id * 3));
-  const all = [...describeAll(engineOf(cache), (entry) => [entry.key(), entry.valueLength, entry.size])].flat();
-  expect(all.map(([key, bytes]) => [+key, bytes]).sort(([a], [b]) => a - b)).toEqual(
-    range(3000).map((i) => [i, i * 3]),
-  );
-  expect(all.reduce((sum, [, , size]) => sum + size, 0)).toBe(cache.stats().usedBytes);
 });

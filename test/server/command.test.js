@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { connect as connectTls } from 'node:tls';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { readToken } from '../../lib/cli/serve/credentials.ts';
-import { printable } from '../../lib/cli/serve/log.ts';
+import { printable } from '../../lib/cli/text.ts';
 import { needs } from '../support/needs.js';
 import { client, ENTRY, head, launch, POLL, scratchFolder, start } from './support.js';
 

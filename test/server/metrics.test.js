@@ -1,5 +1,5 @@
 import { spawnSync } from 'node:child_process';
-import { BigCache } from 'bigcache';
+import { BigCache, jsonCodec } from 'bigcache';
 import { prometheusMetrics } from 'bigcache/server';
 import { expect, onTestFinished, test } from 'vitest';
 import { needs } from '../support/needs.js';
@@ -32,6 +32,7 @@ test("the samples are the cache's figures", () => {
     bigcache_keys_evicted_total: 5,
     bigcache_entries: 10,
     bigcache_capacity_bytes: cache.capacity(),
+    bigcache_max_bytes: 2 ** 20,
     bigcache_max_cost: 10,
     bigcache_remaining_cost: 0,
   });
@@ -50,12 +51,38 @@ test('the buckets of lifetimes are cumulative, and in seconds', () => {
   });
 });
 
-test.runIf(needs('promtool'))("promtool accepts a used cache's text, and a new server's", async () => {
-  const answer = await (await start()).send('GET', '/metrics');
-  expect(answer.headers['content-type']).toBe('text/plain; version=0.0.4; charset=utf-8');
-  for (const input of [prometheusMetrics(usedCache()), answer.text]) {
-    expect(input).toContain('bigcache_hits_total');
-    const result = spawnSync('promtool', ['check', 'metrics'], { input, encoding: 'utf8' });
-    expect(result).toMatchObject({ status: 0, stdout: '', stderr: '' });
+test('an object of caches gives each metric one heading, and each series the name of its cache', () => {
+  const uncapped = BigCache.create();
+  onTestFinished(() => uncapped.close());
+  const text = prometheusMetrics({ pages: usedCache(), 'a"b\\c\nd': uncapped });
+  const samples = samplesOf(text);
+  expect(samples).toMatchObject({
+    'bigcache_hits_total{cache="pages"}': 2,
+    'bigcache_hits_total{cache="a\\"b\\\\c\\nd"}': 0,
+    'bigcache_evicted_lifetime_seconds_bucket{cache="pages",le="+Inf"}': 5,
+  });
+  expect(Object.keys(samples).filter((name) => !name.includes('{cache="'))).toEqual([]);
+  expect(text.match(/^# TYPE bigcache_hits_total /gm)).toHaveLength(1);
+  expect(text.match(/^bigcache_max_bytes.*/gm)).toEqual(['bigcache_max_bytes{cache="pages"} 1048576']);
+});
+
+test('what is neither a cache nor an object of caches is refused', () => {
+  const cache = usedCache();
+  for (const given of [undefined, [cache], new Map([['a', cache]]), cache.withCodec(jsonCodec), { a: cache, b: 1 }]) {
+    expect(() => prometheusMetrics(given)).toThrow(/must be a BigCache/);
   }
 });
+
+test.runIf(needs('promtool'))(
+  'promtool accepts the text of a used cache, of several, and of a new server',
+  async () => {
+    const answer = await (await start()).send('GET', '/metrics');
+    expect(answer.headers['content-type']).toBe('text/plain; version=0.0.4; charset=utf-8');
+    const several = prometheusMetrics({ pages: usedCache(), 'a"b\\c\n{é}': usedCache() });
+    for (const input of [prometheusMetrics(usedCache()), several, answer.text]) {
+      expect(input).toContain('bigcache_hits_total');
+      const result = spawnSync('promtool', ['check', 'metrics'], { input, encoding: 'utf8' });
+      expect(result).toMatchObject({ status: 0, stdout: '', stderr: '' });
+    }
+  },
+);

@@ -1,7 +1,8 @@
 import { BigCache, type Config } from '../../index.js';
 import { MAX_SHARDS } from '../../internal.js';
+import { messageOf } from '../text.js';
 import type { Flags } from './flags.js';
-import { type Log, messageOf } from './log.js';
+import type { Log } from './log.js';
 
 /** A shard's part of the cap, in MiB. A smaller one would go mostly to bookkeeping; a larger one cannot exist. */
 const MIN_SHARD_MIB = 1 / 16;

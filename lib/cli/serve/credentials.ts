@@ -1,8 +1,8 @@
 import { readFileSync } from 'node:fs';
 import { createSecureContext } from 'node:tls';
-import { checkToken } from '../../server/token.js';
+import { TOKEN } from '../../http/token.js';
+import { causeOf, messageOf } from '../text.js';
 import type { Flags } from './flags.js';
-import { causeOf, messageOf } from './log.js';
 
 const TOKEN_VARIABLE = 'BIGCACHE_TOKEN';
 
@@ -26,7 +26,9 @@ export function readToken(flags: Flags): string | undefined {
   if (text === undefined) return undefined;
   const source = path === undefined ? TOKEN_VARIABLE : `the token in ${path}`;
   const token = assignedToken(text, source) ?? text;
-  checkToken(token, source);
+  const [expected, isToken] = TOKEN;
+  if (token === '') throw new Error(`${source} is empty; give a token, or leave it out for none`);
+  if (!isToken(token)) throw new Error(`${source} must be ${expected}`);
   // Windows' `echo` and Docker's --env-file keep quotes that a shell would drop; the clients' copy may have none.
   if (/^(["']).*\1$/.test(token)) throw new Error(`${source} is in quotes; remove them`);
   return token;

@@ -1,27 +1,8 @@
 import { openSync, writeSync } from 'node:fs';
-import { format, getSystemErrorMap } from 'node:util';
+import { format } from 'node:util';
+import { causeOf, printable } from '../text.js';
 
 const OWNER_ONLY = 0o600;
-
-/** Control characters, and those that reorder text or break a line. */
-const UNPRINTABLE = /[\p{Cc}\p{Bidi_Control}\p{Zl}\p{Zp}]/gu;
-
-/** Escapes whatever could forge a line of the log or steer a terminal. */
-export function printable(text: string): string {
-  return text.replace(UNPRINTABLE, (character) =>
-    character === '\n' ? '\\n' : `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`,
-  );
-}
-
-/** The message of whatever was thrown. */
-export function messageOf(error: unknown): string {
-  return error instanceof Error ? error.message : String(error);
-}
-
-/** As {@link messageOf}, but for a failed system call just the cause, such as "permission denied". */
-export function causeOf(error: unknown): string {
-  return getSystemErrorMap().get((error as NodeJS.ErrnoException | undefined)?.errno ?? 0)?.[1] ?? messageOf(error);
-}
 
 /** The command's log: one line an event, each with its time. A log that cannot be written never stops the server. */
 export class Log {

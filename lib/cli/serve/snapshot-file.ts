@@ -5,8 +5,9 @@ import { BigCacheError } from '../../index.js';
 import { loadSnapshot, saveSnapshot } from '../../snapshot/index.js';
 import { checkSnapshotHeader } from '../../snapshot/load.js';
 import { checkReplaceable } from '../../snapshot/replace-file.js';
-import { causeOf, type Log, messageOf } from './log.js';
-import { countOf, withProgressBar } from './progress.js';
+import { withProgressBar } from '../progress.js';
+import { causeOf, countOf, messageOf } from '../text.js';
+import type { Log } from './log.js';
 
 /** The file of `--snapshot`, and the rules for when it may be replaced. */
 export class SnapshotFile {

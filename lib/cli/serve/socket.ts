@@ -11,7 +11,7 @@ import { fork } from 'node:child_process';
 import { lookup } from 'node:dns/promises';
 import net, { type AddressInfo, type Server } from 'node:net';
 import { workerFile } from '../../internal.js';
-import { causeOf } from './log.js';
+import { causeOf } from '../text.js';
 
 /** The number under which the courier process inherits the socket. */
 export const COURIER_DESCRIPTOR = 3;

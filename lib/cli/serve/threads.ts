@@ -1,8 +1,9 @@
 import { Worker } from 'node:worker_threads';
 import type { BigCache } from '../../index.js';
 import { workerFile } from '../../internal.js';
+import { messageOf } from '../text.js';
 import type { ServerSettings } from './http-server.js';
-import { type Log, messageOf } from './log.js';
+import type { Log } from './log.js';
 
 /** A thread that ends sooner than this counts as failing again, and the wait before the next one doubles. */
 const STABLE_MS = 5000;

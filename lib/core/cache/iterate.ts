@@ -21,7 +21,7 @@ import { has, peek } from './reader.js';
 import type { Store } from './store.js';
 
 /** The cursor after the last batch. */
-const END = -1;
+export const END = -1;
 /** A batch covers this many buckets, or fewer where their entries would take more words than the second figure. */
 const BATCH_BUCKETS = 512;
 const BATCH_WORDS = 64 * 1024;
@@ -48,7 +48,7 @@ function batchEnd({ table, rings, main, window }: Shard, cursor: number): number
 }
 
 /** Visits the batch that starts at a position, and returns the next cursor. */
-function visitBatch(store: Store, position: Position, mode: number, now: number, visit: Visit): number {
+export function visitBatch(store: Store, position: Position, mode: number, now: number, visit: Visit): number {
   const { cursor } = position;
   store.follow();
   const shards = [store.move?.from, store.set].flatMap((set) => set?.allocatorOf(position.part).shard ?? []);
@@ -92,7 +92,7 @@ function* walk<R>(
   }
 }
 
-const isListed = ({ arena }: Shard, entry: number): boolean =>
+export const isListed = ({ arena }: Shard, entry: number): boolean =>
   (arena.words[entry + layout.META]! & layout.UNLISTED) === 0;
 
 /** Every key with this prefix that has an entry, live or not. */
@@ -118,23 +118,33 @@ export function* values(engine: Engine): Generator<Buffer, void> {
   for (const [, value] of entries(engine)) yield value;
 }
 
+/** Removes those of a batch whose keys pass a test, and so ends their loads. Returns the keys of the live entries. */
+export function removeWhere(
+  shard: Shard,
+  entries: number[],
+  test: (key: string) => boolean,
+  reason: RemoveReason,
+): string[] {
+  const live: string[] = [];
+  // A load whose lease was lost for want of room learns from this count that it may have been overtaken.
+  shard.totals[WRITES]!++;
+  // Removals leave the other entries where they are, so the addresses stay right.
+  for (const entry of entries) {
+    const key = keyOf(shard.arena, entry);
+    if (!test(key)) continue;
+    if (isListed(shard, entry) && shard.isLive(entry)) live.push(key);
+    shard.removeAs(entry, reason);
+  }
+  return live;
+}
+
 /**
- * Removes the entries whose keys start with `prefix`, and ends the loads of such keys. It works while it is iterated,
- * and yields for each batch how many of the entries were live. It needs no hasher, and counts no deletes.
+ * Removes the entries whose keys start with `prefix`. It works while it is iterated, and yields for each batch how many
+ * of the entries were live. It needs no hasher, and counts no deletes.
  */
 export function removePrefix(engine: Engine, prefix: string, reason: RemoveReason): Generator<number, void> {
-  const remove = (shard: Shard, entries: number[]): number => {
-    let live = 0;
-    // A load whose lease was lost for want of room learns from this count that it may have been overtaken.
-    shard.totals[WRITES]!++;
-    // Removals leave the other entries where they are, so the addresses stay right.
-    for (const entry of entries) {
-      if (!keyOf(shard.arena, entry).startsWith(prefix)) continue;
-      if (isListed(shard, entry) && shard.isLive(entry)) live++;
-      shard.removeAs(entry, reason);
-    }
-    return live;
-  };
+  const hasPrefix = (key: string): boolean => key.startsWith(prefix);
+  const remove = (shard: Shard, entries: number[]): number => removeWhere(shard, entries, hasPrefix, reason).length;
   return walk(engine, WRITING, () => engine.now(), remove);
 }
 
@@ -206,18 +216,6 @@ export class ScannedEntry {
   copyValue(target: Uint8Array, offset: number): void {
     copyValue(this.#arena, this.#address, target, offset, this.valueLength);
   }
-}
-
-/**
- * Yields, batch by batch, what `describe` makes of each live entry. That runs under the shard's lock and must only
- * copy. No value is copied unless it asks, no hasher is needed, and neither the policy nor the statistics are told.
- */
-export function describeAll<T>(engine: Engine, describe: (entry: ScannedEntry) => T): Generator<T[], void> {
-  const describeLive = (shard: Shard, entries: number[]): T[] =>
-    entries
-      .filter((entry) => isListed(shard, entry) && shard.isLive(entry))
-      .map((entry) => describe(new ScannedEntry(shard.arena, entry)));
-  return walk(engine, READING, () => engine.now(), describeLive);
 }
 
 /**

@@ -1,5 +1,6 @@
 /** Reads of one key: the clock, the statistics and the policy's share in them. shard/read.ts gets the bytes. */
 import { isBytes, wrongType } from '../arguments.js';
+import { sampleRead } from '../inspect/sampling.js';
 import * as layout from '../shard/entry.js';
 import { ABSENT, isExpired, LAPSED } from '../shard/entry.js';
 import { Key } from '../shard/key.js';
@@ -8,6 +9,7 @@ import { MISS, NEEDS_LOCK, NO_COPY, NO_LIMIT, readEntry, readOptimistically, TOR
 import { READING, type Shard } from '../shard/shard.js';
 import { copyValue, MAX_SLAB_VALUE } from '../shard/slab.js';
 import { tagsOf } from '../tags/tag-list.js';
+import { SAMPLING } from '../threads/control.js';
 import { HITS, MISSES } from '../threads/registry.js';
 import type { Engine } from './engine.js';
 import { type Locked, lockKey, type Operation } from './operation.js';
@@ -122,6 +124,7 @@ export const expectRead = (store: Store, shard: Shard, hash: number): number =>
 
 export function countRead(store: Store, shard: Shard, place: number, hash: number, hit: boolean): void {
   store.threads.counters[hit ? HITS : MISSES]!++;
+  if (store.control.words[SAMPLING] !== 0) sampleRead(store, hash);
   // A slow read may have outlasted its shard.
   if (place !== 0) store.allocators[shard.id]?.policy.recordRead(place, hash, hit);
 }

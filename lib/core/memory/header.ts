@@ -18,9 +18,11 @@ const LENGTH_AT = 20;
 /** Counts the changes to the description. Its lowest bit says which of the two copies is in force. */
 export const REVISION_AT = 24;
 const FIELDS_END = 28;
-/** The header's text, and each copy of the description, has so many bytes to itself. Zeros fill what it leaves. */
+/** The header's text, and each copy of the description, starts a part of so many bytes. A zero ends the text. */
 export const TEXT_BYTES = 4096;
 const TEXT_AT = TEXT_BYTES;
+/** The header's text is short, and the rest of its part holds the samples of inspect/sampling.ts. */
+export const SAMPLES_AT = TEXT_AT + 1024;
 export const descriptionAt = (revision: number): number => (2 + (revision & 1)) * TEXT_BYTES;
 export const HEADER_BYTES = 4 * TEXT_BYTES;
 
@@ -78,7 +80,10 @@ export function readContents(descriptor: number): Contents {
   for (;;) {
     const start = readStart(descriptor);
     const { size } = fstatSync(descriptor);
-    if (start.equals(readStart(descriptor))) return parse(start, size);
+    const again = readStart(descriptor);
+    // The samples change all the time while somebody watches, and are no part of what is parsed.
+    const agree = (from: number, to?: number): boolean => start.subarray(from, to).equals(again.subarray(from, to));
+    if (agree(0, SAMPLES_AT) && agree(descriptionAt(0))) return parse(start, size);
   }
 }
 

@@ -25,6 +25,9 @@ export const VERSIONED = 16;
 export const LISTENING = 2;
 /** The generation of the thread whose callbacks hear them, or 0. */
 export const LISTENER = 3;
+/** How seldom reads are sampled, or 0 if nobody watches them; and when a watcher was last seen. See inspect/sampling.ts. */
+export const SAMPLING = 5;
+export const WATCHER_SEEN_AT = 6;
 /** Odd while the listener has been told of something in an outbox, and has not yet looked. */
 export const OUTBOX_SIGNAL = 16;
 /** The last ticket that a flush has drawn, and the last that the listener has served. */

@@ -1,13 +1,23 @@
+import { countOf } from './text.js';
+
 const BAR_WIDTH = 24;
 const REDRAW_MS = 100;
 const START_OF_LINE = '\r';
 const ERASE_TO_END = '\x1b[K';
 
-/** How far a snapshot has come. */
+/** How far a task has come. */
 export interface Progress {
   readonly done: number;
   readonly total: number;
-  readonly entries: number;
+  readonly entries?: number;
+}
+
+let isDrawn = false;
+
+/** Makes way for other output. */
+export function eraseProgressBar(): void {
+  if (isDrawn) process.stderr.write(START_OF_LINE + ERASE_TO_END);
+  isDrawn = false;
 }
 
 /** Runs `task`, and shows its progress on standard error if that is a terminal. The bar is erased at the end. */
@@ -24,16 +34,12 @@ export async function withProgressBar<Result>(
       drawnAt = performance.now();
       const share = total > 0 ? Math.min(done / total, 1) : 1;
       const bar = '#'.repeat(Math.floor(share * BAR_WIDTH)).padEnd(BAR_WIDTH, '-');
-      const line = `${label} [${bar}] ${Math.floor(share * 100)}%, ${countOf(entries)}`;
+      const line = `${label} [${bar}] ${Math.floor(share * 100)}%${entries === undefined ? '' : `, ${countOf(entries)}`}`;
       // A line that wraps could not be redrawn.
       terminal.write(START_OF_LINE + line.slice(0, (terminal.columns || 80) - 1) + ERASE_TO_END);
+      isDrawn = true;
     });
   } finally {
-    terminal.write(START_OF_LINE + ERASE_TO_END);
+    eraseProgressBar();
   }
-}
-
-/** A number of entries in words. */
-export function countOf(entries: number): string {
-  return `${entries.toLocaleString('en-US')} ${entries === 1 ? 'entry' : 'entries'}`;
 }
