@@ -61,21 +61,25 @@ test('unlink throws where it may not look', () => {
   expect(stderr).toMatch(/BigCacheError: cannot use .*bigcache-test.*restricted/);
 });
 
-test('unlink never takes a cache that is being made anew for a damaged one', async () => {
+test('neither unlink nor open fails when one removes the cache that the other is making anew', async () => {
   const shop = named();
-  const [maker, remover] = [await shop.join(), await shop.join()];
+  const [maker, remover] = await Promise.all([shop.join(), shop.join()]);
   await remover.run(({ cache }) => cache.close());
-  maker.start(({ BigCache, cache, config }) => {
-    cache.close();
-    for (let n = 0; ; n++)
-      BigCache.open('test', { ...config, hardMaxCacheSize: 1 + (n % 2), logger: { warn() {} } }).close();
-  });
-  const remove = ({ BigCache, config: { directory } }) => {
-    for (let removed = 0; removed < 100; ) removed += BigCache.unlink('test', { directory });
-    return 'done';
+  const finished = join(shop.directory, 'finished');
+  const remove = ({ BigCache, fs, config: { directory } }, finished) => {
+    let removed = 0;
+    while (!fs.existsSync(finished)) removed += BigCache.unlink('test', { directory });
+    return removed;
   };
-  expect(await remover.run(remove)).toBe('done');
-  await maker.kill();
+  const remake = ({ BigCache, cache, config }) => {
+    cache.close();
+    for (let round = 0; round < 300; round++) {
+      BigCache.open('test', { ...config, hardMaxCacheSize: 1 + (round % 2), logger: { warn() {} } }).close();
+    }
+  };
+  const making = maker.run(remake).finally(() => fs.writeFileSync(finished, ''));
+  const [removed] = await Promise.all([remover.run(remove, finished), making]);
+  expect(removed).toBeGreaterThan(0);
 });
 
 test.runIf(permitted(...withTmpfs('/dev/shm', '8m'), 'true'))(

@@ -1,13 +1,14 @@
 import fs from 'node:fs';
 import { release } from 'node:os';
 import { describe, expect, test } from 'vitest';
-import { named, SYSTEMS, startProcess, startWorker, until } from '../processes/support.js';
+import { IS_LINUX, named, SYSTEMS, startProcess, startWorker, until } from '../processes/support.js';
 
 const MiB = 2 ** 20;
 const SETTING = '/sys/kernel/mm/transparent_hugepage/shmem_enabled';
 const [major, minor] = release().split('.').map(Number);
 /** Under any other setting the system either forbids huge pages, or gives them by itself. */
 const ONLY_ON_REQUEST =
+  IS_LINUX &&
   (major > 6 || (major === 6 && minor >= 1)) &&
   fs.existsSync(SETTING) &&
   fs.readFileSync(SETTING, 'utf8').includes('[never]');

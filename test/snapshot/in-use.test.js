@@ -141,7 +141,8 @@ test('a named cache saves and loads on the pool, also once it is unlinked', asyn
   await saveSnapshot(fill(source, LARGE.count, LARGE.bytes), path);
   await loadSnapshot(target, path);
   expect([joiner.len(), wrongKeys(joiner, LARGE.bytes), joiner.stats().recoveries]).toEqual([LARGE.count, [], 0]);
-  expect(lines.join()).not.toMatch(/slower/);
+  // Elsewhere no other thread can reach a cache that is unlinked, so this one does the work.
+  if (process.platform === 'linux') expect(lines.join()).not.toMatch(/slower/);
 });
 
 test('a worker thread can save and load', async () => {

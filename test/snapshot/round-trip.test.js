@@ -3,7 +3,7 @@ import { pathToFileURL } from 'node:url';
 import { loadSnapshot, saveSnapshot } from 'bigcache/snapshot';
 import fc from 'fast-check';
 import { describe, expect, test, vi } from 'vitest';
-import { engineOf, write } from '../../dist/lib/internal.js';
+import { CacheAccess } from '../../dist/lib/internal.js';
 import { encodeFile, encodeRecords, fileOf, splitBlocks } from './spec.js';
 import { contentsOf, fill, fixture, MIB, newCache, newPath, valueFor, wrongKeys } from './support.js';
 
@@ -76,7 +76,7 @@ describe('keys and values', () => {
 
   test('a copy of something that lives elsewhere is not saved', async () => {
     const source = fill(newCache(), 1);
-    write(engineOf(source), 'copy', 'v', { transient: true });
+    new CacheAccess(source).write('copy', 'v', { transient: true });
     expect([source.len(), [...(await copy(source, newCache())).keys()]]).toEqual([2, ['key0']]);
   });
 

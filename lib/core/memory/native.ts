@@ -35,6 +35,17 @@ export const systemError = (call: string, code: string): NodeJS.ErrnoException =
 
 export const codeOf = (error: unknown): string | undefined => (error as NodeJS.ErrnoException).code;
 
+/** False if the call fails because its file is not there. */
+export function ifPresent(call: () => void): boolean {
+  try {
+    call();
+    return true;
+  } catch (error) {
+    if (codeOf(error) === 'ENOENT') return false;
+    throw error;
+  }
+}
+
 /** Gives a function that loads koffi and binds a system's functions on its first call, or throws ERR_UNSUPPORTED. */
 export function lazyNative<Bound>(bind: (koffi: Koffi) => Bound): () => Bound {
   let bound: Bound | undefined;

@@ -2,7 +2,7 @@
 import { closeSync, constants, fstatSync, openSync, unlinkSync } from 'node:fs';
 import os from 'node:os';
 import { type Collapse, HUGE_PAGE_BYTES, HugePages } from './huge-pages.js';
-import { bindCleanupHooks, type Koffi, lazyNative, systemError, unsupported } from './native.js';
+import { bindCleanupHooks, ifPresent, type Koffi, lazyNative, systemError, unsupported } from './native.js';
 import type { LockKind, Mapping, System, SystemFile } from './system.js';
 import { pause } from './timers.js';
 
@@ -242,7 +242,7 @@ export function posix(headers: Headers, bindExtras: (koffi: Koffi) => Extras): O
   const { O_RDWR, O_CREAT, O_NOFOLLOW } = constants;
   return {
     open: (path, create) => new PosixFile(libc(), path, create ? O_RDWR | O_CREAT | O_NOFOLLOW : O_RDWR),
-    remove: (path) => unlinkSync(path),
+    remove: (path) => ifPresent(() => unlinkSync(path)),
     otherOwner(_path, { uid }) {
       const user = process.geteuid?.();
       return Number(uid) === user ? undefined : `uid ${uid}, and this process has ${user}`;

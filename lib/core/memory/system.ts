@@ -14,8 +14,11 @@ export interface System {
   locate(fileName: string): string;
   /** Opens the file at the path. With `create`, it makes a missing file, which only this user can open. */
   open(path: string, create: boolean): SystemFile;
-  /** Frees the path at once. Those who have the file open go on with it, and the last of them frees its space. */
-  remove(path: string): void;
+  /**
+   * Frees the path at once. Those who have the file open go on with it, and the last of them frees its space. False if
+   * the file is gone already, as another process may remove it at any time.
+   */
+  remove(path: string): boolean;
   /**
    * Gives back the whole pages within a view of an ordinary SharedArrayBuffer, which then read as zeros. The bytes at
    * its ends may stay as they are. False, with nothing changed, if this thread cannot.

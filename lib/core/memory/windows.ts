@@ -2,7 +2,7 @@
 import { closeSync, constants, mkdirSync, openSync, renameSync } from 'node:fs';
 import { userInfo } from 'node:os';
 import { dirname, join, toNamespacedPath } from 'node:path';
-import { bindCleanupHooks, type Koffi, lazyNative, systemError, unsupported } from './native.js';
+import { bindCleanupHooks, codeOf, ifPresent, type Koffi, lazyNative, systemError, unsupported } from './native.js';
 import type { LockKind, Mapping, System, SystemFile } from './system.js';
 import { bindSecurity } from './windows-security.js';
 
@@ -17,6 +17,7 @@ const FSCTL_SET_ZERO_DATA = 0x980c8;
 const LOCKFILE_FAIL_IMMEDIATELY = 0x1;
 const LOCKFILE_EXCLUSIVE_LOCK = 0x2;
 const ERROR_LOCK_VIOLATION = 33;
+const ERROR_FILE_EXISTS = 80;
 const PAGE_READWRITE = 0x4;
 const FILE_MAP_WRITE = 0x2;
 const MEM_COMMIT_RESERVE = 0x3000;
@@ -25,6 +26,10 @@ const MEM_RELEASE = 0x8000;
 const O_TEMPORARY = 0x40;
 /** The names of the errors that mean a lack of room. */
 const ERROR_NAMES: Readonly<Record<number, string>> = { 8: 'ENOMEM', 112: 'ENOSPC', 1455: 'ENOMEM' };
+/** The errors for a file that is opened again just as it is being deleted: not found, and access denied. */
+const JUST_REMOVED = [2, 5];
+/** How often a file is made again, if others keep removing it before it can be opened. */
+const MOST_ATTEMPTS = 100;
 /** Windows keeps others from reading a locked byte, so the locks lie far beyond any file's end. This is the high word. */
 const LOCKS_AT = 0x40000000;
 /** Zeros count as memory in use from the start, so only a mapping of up to this size is replaced by them. */
@@ -78,14 +83,14 @@ class WindowsFile implements SystemFile {
   readonly #locks = new Map<number, LockKind>();
 
   constructor(path: string) {
-    const { reopen, handleOf, failure, env, addHook, closeSymbol } = kernel();
+    const { reopen, handleOf, lastError, failure, env, addHook, closeSymbol } = kernel();
     this.#path = path;
     this.descriptor = openSync(path, constants.O_RDWR);
     this.#handle = reopen(handleOf(this.descriptor), GENERIC_READ_WRITE, FILE_SHARE_ALL, 0);
     if (this.#handle === INVALID_HANDLE_VALUE) {
-      const error = failure('ReOpenFile');
+      const code = lastError();
       closeSync(this.descriptor);
-      throw error;
+      throw JUST_REMOVED.includes(code) ? systemError('ReOpenFile', 'ENOENT') : failure('ReOpenFile', code);
     }
     addHook(env, closeSymbol, this.#handle);
     // On a file system that has no sparse files this fails, and the file takes all its space from the start.
@@ -180,6 +185,16 @@ class WindowsFile implements SystemFile {
 /** An OVERLAPPED structure, which says where a lock lies. */
 const overlapped = (byte: number): Uint32Array => Uint32Array.of(0, 0, 0, 0, byte, LOCKS_AT, 0, 0);
 
+/** Makes a file for this user alone, which `fs` cannot do. True if there is a file now, whoever made it. */
+function makeFile(path: string): boolean {
+  const { security, createFile, close, lastError } = kernel();
+  const attributes = FILE_ATTRIBUTE_TEMPORARY | FILE_ATTRIBUTE_NOT_CONTENT_INDEXED;
+  const made = createFile(toNamespacedPath(path), 0, FILE_SHARE_ALL, security.userOnly, CREATE_NEW, attributes, null);
+  if (made === INVALID_HANDLE_VALUE) return lastError() === ERROR_FILE_EXISTS;
+  close(made);
+  return true;
+}
+
 /** The profile comes from the user's account, so that no variable of the environment moves the folder. */
 const folder = (): string => join(userInfo().homedir, 'AppData', 'Local', 'bigcache');
 
@@ -190,21 +205,24 @@ export const windows: System = {
     return join(folder(), fileName);
   },
   open(path, create) {
-    if (!create) return new WindowsFile(path);
-    // `fs` would make the file with the permissions of its folder.
-    const { security, close, createFile } = kernel();
-    const attributes = FILE_ATTRIBUTE_TEMPORARY | FILE_ATTRIBUTE_NOT_CONTENT_INDEXED;
-    const name = toNamespacedPath(path);
-    const made = createFile(name, 0, FILE_SHARE_ALL, security.userOnly, CREATE_NEW, attributes, null);
-    // If that failed, either the file exists, or opening it fails too and names the cause.
-    if (made !== INVALID_HANDLE_VALUE) close(made);
-    return new WindowsFile(path);
+    for (let attempt = 1; ; attempt++) {
+      const wasThere = create && makeFile(path);
+      try {
+        return new WindowsFile(path);
+      } catch (error) {
+        // Unless another process has removed the file in between, this error names the cause.
+        if (!wasThere || codeOf(error) !== 'ENOENT' || attempt === MOST_ATTEMPTS) throw error;
+      }
+    }
   },
   remove(path) {
     // A file that is mapped cannot be deleted, and one that is open may keep its name until it is closed.
     const aside = join(dirname(path), `.bigcache-${crypto.randomUUID()}`);
-    renameSync(path, aside);
-    closeSync(openSync(aside, constants.O_RDONLY | O_TEMPORARY));
+    // Of two processes that rename the file at once, both can succeed, and then the later one deletes it.
+    return ifPresent(() => {
+      renameSync(path, aside);
+      closeSync(openSync(aside, constants.O_RDONLY | O_TEMPORARY));
+    });
   },
   otherOwner: (path) => kernel().security.otherOwner(path),
   otherAccess: (path) => kernel().security.otherAccess(path),
