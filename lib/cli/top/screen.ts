@@ -28,7 +28,8 @@ const FIGURE_CELLS = 10;
 const MAX_KEY_CELLS = 500;
 /** A list tells its age from this on. */
 const OLD_MS = 5000;
-const LEVELS = '▁▂▃▄▅▆▇█';
+/** The full block is left out, as it would touch the line above. */
+const LEVELS = '▁▂▃▄▅▆▇';
 
 const RATE_LABELS: Record<keyof Rates, string> = {
   reads: 'Reads/s',

@@ -62,7 +62,7 @@ function record(store: Store, hash: number, level: number): void {
   hashes[number & (PLACES - 1)] = hash;
   levels[number & (PLACES - 1)] = level;
   // The exchange fails if another thread has changed the level, or has ended the sampling.
-  if (level !== 0 && number % SAMPLES_PER_LEVEL === 0) Atomics.compareExchange(words, SAMPLING, level, level + 1);
+  if (level !== 0 && (number + 1) % SAMPLES_PER_LEVEL === 0) Atomics.compareExchange(words, SAMPLING, level, level + 1);
 }
 
 /** The watcher's end of the ring. Several may watch at once, since each remembers how far it has read. */
