@@ -116,10 +116,8 @@ export class TinyLfu implements Policy {
     // Without a cost budget, the caller wants a whole page.
     if (this.#pressure.costShare === Infinity) {
       this.#prefetch(main);
-      if (this.#evictUnread(main.count === 0 || (window.count > 0 && window.age > main.age) ? window : main)) {
-        return moveBudget;
-      }
       this.#prefetch(window);
+      if (this.#evictUnread()) return moveBudget;
     }
     this.#movesLeft = window.count === 0 ? MOVES_WITHOUT_CANDIDATE : MOVES_PER_EVICTION;
     this.#wordsLeft = moveBudget;
@@ -162,22 +160,30 @@ export class TinyLfu implements Policy {
   }
 
   /**
-   * Evicts from a ring's oldest page for as long as the entries have no reads, and says whether there were any. They
-   * would lose every duel. This way the new keys take their room, and no candidate has to be copied there.
+   * While not even the candidate has been read, duels would only find the oldest entry, and copy each candidate to its
+   * place. So the unread entries of the oldest page leave in one go, for new keys to take their room. False if none did.
    */
-  #evictUnread(ring: Ring): boolean {
+  #evictUnread(): boolean {
     const shard = this.#shard;
-    const { words } = shard.arena;
+    const { main, window } = shard;
+    const candidate = window.oldest();
+    if (candidate !== 0 && !this.#isUnread(candidate, shard.hashOf(candidate))) return false;
+    const ring = main.count === 0 || (candidate !== 0 && window.age > main.age) ? window : main;
     const { head, count } = ring;
     while (ring.head === head) {
       const entry = ring.oldest();
       const hash = shard.hashOf(entry);
-      const address = this.#sketch.blockOf(hash);
-      if ((words[entry + META]! & (REWRITTEN | SPARE_LAP)) !== 0) break;
-      if (block.frequency(words, address, hash) > 0 || block.isMarked(words, address, hash)) break;
-      this.#evictAsGhost(entry, hash, ring === shard.main ? MAIN_GHOST : WINDOW_GHOST);
+      if (!this.#isUnread(entry, hash)) break;
+      this.#evictAsGhost(entry, hash, ring === main ? MAIN_GHOST : WINDOW_GHOST);
     }
     return ring.count < count;
+  }
+
+  #isUnread(entry: number, hash: number): boolean {
+    const { words } = this.#shard.arena;
+    const address = this.#sketch.blockOf(hash);
+    const hasBits = (words[entry + META]! & (REWRITTEN | SPARE_LAP)) !== 0;
+    return !hasBits && block.frequency(words, address, hash) === 0 && !block.isMarked(words, address, hash);
   }
 
   /** Moves candidates to the main ring while it has room for them. False if one of them left the shard instead. */
