@@ -182,8 +182,7 @@ export function unlinkFile(path: string): boolean {
     try {
       const { kind } = readContents(descriptor);
       if (kind === 'foreign') throw notACache(path);
-      system.remove(path);
-      return kind !== 'unfinished';
+      return system.remove(path) && kind !== 'unfinished';
     } finally {
       closeSync(descriptor);
     }
