@@ -1,6 +1,7 @@
 /** What a write does before and after it holds the lock. put.ts has what it does in between. */
 import { checkAmount, checkKey, checkValue, toBuffer, type Value } from '../arguments.js';
 import { BigCacheError } from '../errors.js';
+import { LOOP_BYTES } from '../shard/copy.js';
 import { HAS_TAGS, MAX_PLAIN_VALUE } from '../shard/entry.js';
 import { WRITING } from '../shard/lock.js';
 import { writePlain } from '../shard/plain.js';
@@ -56,8 +57,9 @@ export function writeFast(
   const { key, draft } = operation;
   const shard = store.shardOf(key.hash);
   if (store.control.has(WATCHED)) return false;
-  // These two tests spare a write the work of filling in its draft, or of taking the lock, twice.
-  if (value.length > MAX_PLAIN_VALUE || key.length > store.plainKeyWords || options?.tags !== undefined) return false;
+  // These tests spare a write the work of encoding a long text or its tags, or of taking the lock, twice.
+  const longest = typeof value === 'string' ? LOOP_BYTES : MAX_PLAIN_VALUE;
+  if (value.length > longest || key.length > store.plainKeyWords || options?.tags !== undefined) return false;
   if (store.hasSketch && shard.table.findHash(key.hash) === 0) return false;
   const isStored =
     fillDraft(store, operation, value, options, 1) && writePlain(shard, operation, !store.hasSketch, replaces);
