@@ -177,19 +177,23 @@ export class Draft {
   /** Writes all but META, hash and key. */
   writeBody(arena: Arena, entry: number): void {
     if ((this.meta & layout.EXTENDED) !== 0) this.writeExtras(arena, entry);
-    this.writePlainBody(arena, entry);
+    this.writeTimes(arena.words, entry);
+    if (this.isShortAt(arena, entry)) this.writeShortValue(arena.words, entry);
+    else writeBytes(arena, arena.advance(entry, this.valueOffset), this.bytes);
   }
 
-  /** The same without the extras. */
-  writePlainBody(arena: Arena, entry: number): void {
-    const { words } = arena;
+  writeTimes(words: Int32Array, entry: number): void {
     words[entry + layout.BIRTH] = this.birth;
     layout.setFloatAt(words, entry + layout.DEADLINE, this.deadline);
-    if (this.unstaged === undefined && arena.isInPage(entry, this.size)) {
-      loopWords(stageWords, 0, words, entry + this.valueOffset, (this.length + 3) >> 2);
-    } else {
-      writeBytes(arena, arena.advance(entry, this.valueOffset), this.bytes);
-    }
+  }
+
+  /** Whether the value is on the stage, and an entry at this address lies in one page. */
+  isShortAt(arena: Arena, entry: number): boolean {
+    return this.unstaged === undefined && arena.isInPage(entry, this.size);
+  }
+
+  writeShortValue(words: Int32Array, entry: number): void {
+    loopWords(stageWords, 0, words, entry + this.valueOffset, (this.length + 3) >> 2);
   }
 
   private setOtherValue(value: Uint8Array | string, length: number): void {

@@ -65,7 +65,12 @@ function overwritePlain(shard: Shard, entry: number, { key, draft, now }: PlainW
   // The two commits of Shard.overwrite: the entry is DEAD while it is half written.
   Atomics.store(words, entry + layout.META, old | layout.DEAD);
   totals[REMOVED]!++;
-  draft.writePlainBody(arena, entry);
+  if (draft.isShortAt(arena, entry)) {
+    draft.writeTimes(words, entry);
+    draft.writeShortValue(words, entry);
+  } else {
+    draft.writeBody(arena, entry);
+  }
   Atomics.store(words, entry + layout.META, draft.metaOver(old));
   if (draft.deadline < deadline) shard.ringOf(entry).announce(entry);
   return true;
