@@ -268,6 +268,10 @@ test('a Keyv in another thread sees the same entries', async () => {
 test("the store's type is a KeyvStoreAdapter", () => {
   const path = (relative) => fileURLToPath(new URL(relative, import.meta.url));
   const flags = ['--ignoreConfig', '--noEmit', '--strict', '--skipLibCheck', '--module', 'nodenext', '--types', 'node'];
-  const tsc = spawnSync(path('../../node_modules/.bin/tsc'), [...flags, path('fixtures/types.ts')]);
+  const tsc = spawnSync(process.execPath, [
+    path('../../node_modules/typescript/bin/tsc'),
+    ...flags,
+    path('fixtures/types.ts'),
+  ]);
   expect({ status: tsc.status, output: `${tsc.stdout}` }).toEqual({ status: 0, output: '' });
 });

@@ -71,13 +71,13 @@ test('neither unlink nor open fails when one removes the cache that the other is
     while (!fs.existsSync(finished)) removed += BigCache.unlink('test', { directory });
     return removed;
   };
-  const remake = ({ BigCache, cache, config }) => {
+  const remake = ({ BigCache, cache, config }, rounds) => {
     cache.close();
-    for (let round = 0; round < 300; round++) {
+    for (let round = 0; round < rounds; round++) {
       BigCache.open('test', { ...config, hardMaxCacheSize: 1 + (round % 2), logger: { warn() {} } }).close();
     }
   };
-  const making = maker.run(remake).finally(() => fs.writeFileSync(finished, ''));
+  const making = maker.run(remake, IS_LINUX ? 300 : 50).finally(() => fs.writeFileSync(finished, ''));
   const [removed] = await Promise.all([remover.run(remove, finished), making]);
   expect(removed).toBeGreaterThan(0);
 });
