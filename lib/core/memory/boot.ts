@@ -1,6 +1,7 @@
 /** Tells one run of the operating system from the next. */
-import { readFileSync, statfsSync } from 'node:fs';
+import { statfsSync } from 'node:fs';
 import { uptime } from 'node:os';
+import { system } from './system.js';
 
 export interface Boot {
   readonly id: string | undefined;
@@ -24,7 +25,7 @@ function attempt<Result>(call: () => Result): Result | undefined {
 export function thisBoot(): Boot {
   // Node's monotonic clock starts at the boot too. If it has stood still since, a sound cache is taken for an old one.
   const seconds = attempt(uptime) ?? process.hrtime()[0];
-  const id = attempt(() => readFileSync('/proc/sys/kernel/random/boot_id', 'latin1').trim());
+  const id = attempt(() => system.bootId?.());
   return { id, time: Date.now() - 1000 * seconds };
 }
 

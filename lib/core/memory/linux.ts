@@ -1,5 +1,5 @@
 /** Linux, with glibc or musl. */
-import { existsSync } from 'node:fs';
+import { existsSync, readFileSync } from 'node:fs';
 import { constants } from 'node:os';
 import { join } from 'node:path';
 import { isMainThread } from 'node:worker_threads';
@@ -97,6 +97,7 @@ function discard(view: Uint8Array): boolean {
 export const linux: System = {
   ...posix(HEADERS, bindExtras),
   discard,
+  bootId: () => readFileSync('/proc/sys/kernel/random/boot_id', 'latin1').trim(),
   folders: () => [FOLDER],
   locate: (fileName) => join(FOLDER, fileName),
 };

@@ -2,7 +2,7 @@
 import { existsSync, lstatSync, mkdirSync, renameSync } from 'node:fs';
 import { tmpdir, userInfo } from 'node:os';
 import { join, resolve } from 'node:path';
-import { codeOf, type Koffi } from './native.js';
+import { codeOf, type Koffi, lazyNative } from './native.js';
 import { type Extras, type Headers, posix } from './posix.js';
 import type { System } from './system.js';
 
@@ -56,4 +56,13 @@ function locate(fileName: string): string {
   }
 }
 
-export const macos: System = { ...posix(HEADERS, bindExtras), folders: () => [folder(), tmpdir()], locate };
+const sysctl = lazyNative((koffi) => koffi.load(null).func('int sysctlbyname(str, void *, void *, void *, size_t)'));
+
+/** Unlike the time of the boot, this stays the same when the clock is set. */
+function bootId(): string | undefined {
+  const text = Buffer.alloc(64);
+  const failed = sysctl()('kern.bootsessionuuid', text, BigUint64Array.of(BigInt(text.length)), null, 0);
+  return failed ? undefined : text.toString('latin1', 0, text.indexOf(0));
+}
+
+export const macos: System = { ...posix(HEADERS, bindExtras), folders: () => [folder(), tmpdir()], locate, bootId };

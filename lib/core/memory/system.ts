@@ -24,6 +24,8 @@ export interface System {
    * its ends may stay as they are. False, with nothing changed, if this thread cannot.
    */
   discard?(view: Uint8Array): boolean;
+  /** A text that differs after each boot. It may throw. */
+  bootId?(): string | undefined;
   /** Describes the owner of the file, unless that is this process's user. */
   otherOwner(path: string, stats: BigIntStats): string | undefined;
   /** Describes the permissions of the file, if they let another user in. */
