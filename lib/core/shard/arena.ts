@@ -3,7 +3,7 @@ import { monotonicNow } from '../memory/timers.js';
 import { LOCK, OWNER as LOCK_OWNER, Lock, SEQUENCE, type Threads, WRITING } from './lock.js';
 import { unlessBusy } from './waiting.js';
 
-/** An arena's header in the control buffer. It starts with the two words of its lock. */
+/** An arena's header in the control buffer. Its first two words and its last are its lock's. */
 export const ARENA_HEADER_BYTES = 128;
 /** The first page of the free list, and the list's length. */
 const FREE_PAGE = 2;

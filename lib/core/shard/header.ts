@@ -1,6 +1,6 @@
 /**
  * A shard's header: a piece of the control buffer, seen as an Int32Array and as a Float64Array. Only the holder of the
- * shard's lock changes it. It starts with the two words of the lock; see lock.ts.
+ * shard's lock changes it. Its first two words and its last are the lock's; see lock.ts.
  */
 export const HEADER_BYTES = 640;
 
@@ -59,5 +59,5 @@ export const PURGED_TO = 59;
 export const LAST_STAMP = 60;
 export const PURGE_GOAL = 61;
 export const PURGED_STAMP = 62;
-/** From here to the end the header is the policy's. */
+/** From here to its last float the header is the policy's. */
 export const POLICY_STATE = 63;

@@ -35,8 +35,9 @@ export const FLUSH_ASKED = 17;
 export const FLUSH_SERVED = 18;
 /** The number of the last message between threads. */
 export const LAST_MESSAGE = 19;
-/** The two words of the lock that guards changes to a named cache's settings. */
-const SETTINGS_LOCK = 24;
+/** The words of the lock that guards changes to a named cache's settings. */
+const SETTINGS_LOCK = 20;
+const LOCK_WORDS = 3;
 /** While the config changes: the generation of the thread that does the work, and when it last did some. */
 export const CHANGER = 26;
 export const CHANGED_AT = 27;
@@ -118,7 +119,7 @@ export class Control {
       Array.from({ length: (end - start) / bytes }, (_, i) => words(start + i * bytes, start + (i + 1) * bytes));
     this.words = fieldsOf(buffer, shape);
     this.floats = new Float64Array(buffer, at.fields, FIELD_BYTES / 8);
-    this.settingsLock = this.words.subarray(SETTINGS_LOCK, SETTINGS_LOCK + 2);
+    this.settingsLock = this.words.subarray(SETTINGS_LOCK, SETTINGS_LOCK + LOCK_WORDS);
     this.shardHeaders = pieces(at.shards, at.arenas, HEADER_BYTES);
     this.arenaHeaders = pieces(at.arenas, at.slots, ARENA_HEADER_BYTES);
     this.slots = words(at.slots, at.costs);
