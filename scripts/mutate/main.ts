@@ -21,7 +21,13 @@ function firstFailure(copy: string, mutations: readonly Mutation[]): string | un
   const files = new Set(mutations.map(({ testFile }) => `test/${testFile}.test.js`));
   const names = mutations.map(({ testName }) => testName).join('|');
   const reportPath = join(copy, 'report.json');
-  const vitest = [join(ROOT, 'node_modules/vitest/vitest.mjs'), 'run', '--bail=1', '--reporter=json'];
+  const vitest = [
+    join(ROOT, 'node_modules/vitest/vitest.mjs'),
+    'run',
+    '--project=quick',
+    '--bail=1',
+    '--reporter=json',
+  ];
   const args = [...vitest, `--outputFile=${reportPath}`, `--testNamePattern=${names}`, ...files];
   rmSync(reportPath, { force: true });
   const { status, stderr, error } = spawnSync(process.execPath, args, { cwd: copy, timeout: TIMEOUT_MS });

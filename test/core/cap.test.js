@@ -100,6 +100,7 @@ test('appends copy each byte only a few times, and keep every one', () => {
   const lines = range(10_000).map((id) => `${id}`.padEnd(id % 200, '.'));
   for (const line of lines) cache.append('log', line);
   expect(cache.getString('log')).toBe(lines.join(''));
+  expect(copied).toBeGreaterThan(0);
   expect(copied / lines.join('').length).toBeLessThan(6);
 });
 

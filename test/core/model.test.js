@@ -7,6 +7,7 @@ import { engineOf } from '../../dist/lib/internal.js';
 import { ALL_REASONS, POLICIES, range } from '../support/caches.js';
 import { checkInvariants } from '../support/invariants.js';
 import { Model } from '../support/model.js';
+import { bySet } from '../support/sets.js';
 
 /** Each step calls the cache and checks the answer against the model. */
 const STEPS = {
@@ -194,6 +195,9 @@ describe.each(POLICIES)('under %s the cache agrees with a Map', (policy) => {
       }
     });
     // MODEL_SEED and MODEL_RUNS take the search further.
-    fc.assert(property, { seed: Number(process.env.MODEL_SEED ?? 1), numRuns: Number(process.env.MODEL_RUNS ?? 15) });
+    fc.assert(property, {
+      seed: Number(process.env.MODEL_SEED ?? 1),
+      numRuns: Number(process.env.MODEL_RUNS ?? bySet(5, 30)),
+    });
   });
 });

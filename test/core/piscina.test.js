@@ -57,7 +57,7 @@ test('a refresh stranded in an idle worker holds nobody up for good', async () =
   const { run } = startPool(1);
   const options = { ttl: 1, staleWhileRevalidate: 3_600_000 };
   await cache.getOrLoad('key', () => 'old', options);
-  await vi.waitUntil(() => !cache.has('key'));
+  await expect.poll(() => cache.has('key')).toBe(false);
   const flags = sharedInts(2);
   expect(await run('load', { handle: cache.handle, flags, callers: Infinity, options })).toBe('old');
   await until(flags, 0);

@@ -8,6 +8,7 @@ import { getVersioned, isUnchanged } from '../../lib/core/cache/versioned.ts';
 import { inspectKey } from '../../lib/core/load/lease.ts';
 import { storeOf } from '../support/insides.js';
 import { checkInvariants } from '../support/invariants.js';
+import { IS_HEAVY } from '../support/sets.js';
 import { attachApart, imageOf, Replica, recordStores } from '../support/stores.js';
 import { listen, Scene } from './fixtures/scene.js';
 import { KINDS } from './fixtures/write-kinds.js';
@@ -204,8 +205,15 @@ function cutEverywhere(kind) {
   return cuts;
 }
 
-test.each(Object.keys(KINDS))('%s can be cut short after any store', (name) => {
-  // Unlike the runner's own timeout, this one ends a loop that never yields.
-  const cuts = runInNewContext('run()', { run: () => cutEverywhere(KINDS[name]) }, { timeout: 50_000 * EFFORT });
-  expect(cuts).toBeGreaterThan(3);
-});
+/** The kinds that make many stores, and that no mutation in scripts/mutate relies on. */
+const LONG =
+  /^(a sweep|a compaction|a shrinking|a value that is copied|an eviction (under|in another)|a move under tinylfu)/;
+
+test.each(Object.keys(KINDS).filter((name) => IS_HEAVY || !LONG.test(name)))(
+  '%s can be cut short after any store',
+  (name) => {
+    // Unlike the runner's own timeout, this one ends a loop that never yields.
+    const cuts = runInNewContext('run()', { run: () => cutEverywhere(KINDS[name]) }, { timeout: 50_000 * EFFORT });
+    expect(cuts).toBeGreaterThan(3);
+  },
+);

@@ -6,6 +6,7 @@ import { idOf, keyOf, record, versionOf } from '../../build/scripts/soak/values.
 import { engineOf } from '../../dist/lib/internal.js';
 import { evictElsewhere } from '../../lib/core/cache/reclaim.ts';
 import { failure, KiB, MiB, open, openObserved, POLICIES, range } from '../support/caches.js';
+import { bySet } from '../support/sets.js';
 
 const SMALLEST_START = { shards: 1, maxEntriesInWindow: 1, maxEntrySize: 1 };
 
@@ -38,7 +39,7 @@ describe.each(POLICIES)('under %s', (policy) => {
       return cache.capacity();
     };
     const early = rewrite(1000);
-    expect(rewrite(9000)).toBe(early);
+    expect(rewrite(bySet(2000, 9000))).toBe(early);
     expect(cache.len()).toBe(100);
   });
 

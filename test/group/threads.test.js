@@ -1,7 +1,7 @@
 // Threads of one member.
 import { on, once } from 'node:events';
 import { Worker } from 'node:worker_threads';
-import { describe, expect, it, onTestFinished, vi } from 'vitest';
+import { describe, expect, it, onTestFinished } from 'vitest';
 import { holdReply, keyOwnedBy, mirror, SECRET, sourceValue, startFleet } from './fixtures/members.js';
 
 /** A fleet of two, whose first member has a second thread. */
@@ -47,7 +47,7 @@ describe('threads', () => {
     const [held, first] = [holdReply(other), ask(key)];
     const reply = await held;
     const second = member.text(key);
-    await vi.waitFor(() => expect(member.group.stats().loads).toBe(2));
+    await expect.poll(() => member.group.stats().loads).toBe(2);
     reply.release();
     expect([await first, await second, other.requests.length]).toEqual([sourceValue(key), sourceValue(key), 1]);
 

@@ -4,6 +4,7 @@ import { BigCache } from 'bigcache';
 import fc from 'fast-check';
 import { afterEach, beforeEach, expect, test, vi } from 'vitest';
 import { engineOf } from '../../dist/lib/internal.js';
+import { bySet } from '../support/sets.js';
 import { turn } from './support.js';
 
 const KEYS = ['a', 'b', 'c'];
@@ -195,5 +196,8 @@ test('every caller settles, loads are shared, and no overtaken result is stored 
       world.owner.close();
     }
   });
-  await fc.assert(property, { seed: Number(process.env.SEED ?? 13), numRuns: Number(process.env.RUNS ?? 100) });
+  await fc.assert(property, {
+    seed: Number(process.env.MODEL_SEED ?? 13),
+    numRuns: Number(process.env.MODEL_RUNS ?? bySet(100, 2000)),
+  });
 });

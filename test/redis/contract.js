@@ -1,5 +1,6 @@
 // What a tier does on any Redis. single.test.js and cluster.test.js each run it on theirs.
 import { describe, expect, test } from 'vitest';
+import { bySet } from '../support/sets.js';
 import { Fleet, heldLoader, now, text } from './fleet.js';
 import { until } from './servers.js';
 
@@ -161,11 +162,11 @@ export function describeValues(redis) {
 
 export function describeLoading(redis) {
   describe('getOrLoad', () => {
-    test('4 processes of 100 callers run one loader', async () => {
+    test('several processes of 100 callers run one loader', async () => {
       const fleet = new Fleet(redis());
-      const members = await Promise.all([0, 1, 2, 3].map(() => fleet.process()));
+      const members = await Promise.all(bySet([0, 1], [0, 1, 2, 3]).map(() => fleet.process()));
       const results = await Promise.all(members.map((member, index) => member.call('herd', 'k', 100, `from ${index}`)));
-      expect(results.map(({ loads }) => loads).sort()).toEqual([0, 0, 0, 1]);
+      expect(results.map(({ loads }) => loads).sort()).toEqual(bySet([0, 1], [0, 0, 0, 1]));
       expect(new Set(results.flatMap(({ values }) => values)).size).toBe(1);
       expect(await fleet.names()).toEqual(['k']);
     });
