@@ -1,6 +1,6 @@
 // The checks of `BigCache.open`, which is where systems differ most.
 import assert from 'node:assert/strict';
-import { type ChildProcess, spawn } from 'node:child_process';
+import { type ChildProcess, spawn, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
 import { readdirSync, statfsSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
@@ -12,6 +12,7 @@ import { ENTRIES, type Job, monotonicNow } from './worker.js';
 
 const MiB = 2 ** 20;
 const WORKER = fileURLToPath(new URL('./worker.js', import.meta.url));
+const COMMAND = fileURLToPath(new URL('./server/bin.js', import.meta.resolve('bigcache')));
 /** The machine's own Node, which may differ from the runtime under trial. Under Wine there is no other. */
 const NODE = process.platform === 'win32' ? process.execPath : 'node';
 const SILENT = { warn() {} };
@@ -128,6 +129,33 @@ export const NAMED_CHECKS: Record<string, () => unknown> = {
       assert.deepEqual([open().getString('key'), old.getString('key')], [undefined, 'old']);
       old.close();
       assert.deepEqual(readdirSync(directory), ['bigcache-shared']);
+    }),
+
+  'open: the command': () =>
+    withCaches((open, directory) => {
+      const bigcache = (expected: number, ...words: string[]): string => {
+        const options = { encoding: 'utf8', stdio: 'pipe' } as const;
+        const { status, stdout, stderr } = spawnSync(
+          process.execPath,
+          [COMMAND, ...words, '--directory', directory],
+          options,
+        );
+        assert.equal(status, expected, stderr);
+        return stdout;
+      };
+      const cache = open();
+      for (const key of ['a:1', 'b:2']) cache.set(key, `value of ${key}`);
+      assert.deepEqual(JSON.parse(bigcache(0, 'ls', '--json'))[0].holders, [{ pid: process.pid }]);
+      assert.equal(JSON.parse(bigcache(0, 'info', 'shared', '--json')).entries, 2);
+      assert.equal(JSON.parse(bigcache(0, 'top', 'shared', '--json', '--seconds', '0.1')).biggest.length, 2);
+      assert.equal(bigcache(0, 'keys', 'shared', 'a'), 'a:1\n');
+      bigcache(0, 'resize', 'shared', '32');
+      bigcache(0, 'del', 'shared', 'a:1');
+      assert.equal(bigcache(0, 'get', 'shared', 'b:2'), 'value of b:2');
+      assert.deepEqual([cache.info().config.hardMaxCacheSize, cache.has('a:1')], [32, false]);
+      bigcache(1, 'unlink', 'shared');
+      bigcache(0, 'unlink', 'shared', '--force');
+      assert.equal(BigCache.unlink('shared', { directory }), false);
     }),
 
   'open: the default folder'() {

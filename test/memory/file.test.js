@@ -1,8 +1,16 @@
 import fs from 'node:fs';
-import { dirname } from 'node:path';
+import { dirname, join } from 'node:path';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { attachFile, pathOf, unlinkFile } from '../../dist/lib/internal.js';
-import { permitted, SYSTEMS, startProcess, startWorker, withTmpfs } from '../processes/support.js';
+import {
+  IS_LINUX,
+  IS_WINDOWS,
+  permitted,
+  SYSTEMS,
+  startProcess,
+  startWorker,
+  withTmpfs,
+} from '../processes/support.js';
 import { MIB, PARTS, plan } from './plans.js';
 import { failure, newPath, open, prepare } from './support.js';
 
@@ -34,7 +42,7 @@ describe('names', () => {
   });
 
   test('a path is absolute', () => {
-    expect(pathOf('A-z_0.9', 'here')).toBe(`${process.cwd()}/here/bigcache-A-z_0.9`);
+    expect(pathOf('A-z_0.9', 'here')).toBe(join(process.cwd(), 'here', 'bigcache-A-z_0.9'));
   });
 });
 
@@ -43,15 +51,16 @@ describe('making and joining', () => {
     const path = newPath();
     const { memory } = open(path);
     const taken = () => fs.statSync(path).blocks * 512;
-    expect(fs.statSync(path).mode & 0o777).toBe(0o600);
+    if (!IS_WINDOWS) expect(fs.statSync(path).mode & 0o777).toBe(0o600);
     const region = memory.region(PARTS[1], false);
     expect(region.buffer.byteLength).toBe(PARTS[1].bytes);
     expect(taken()).toBeLessThan(MIB);
     expect(region.allocate(0, 3 * MIB + 4)).toBeUndefined();
     expect(taken()).toBeGreaterThan(3 * MIB);
     expect(taken()).toBeLessThan(4 * MIB);
-    expect(region.truncate(MIB)).toBe(true);
-    expect(taken()).toBeLessThan(2 * MIB);
+    // Other systems may be unable to punch a hole, and then have to say so.
+    const isFreed = region.truncate(MIB);
+    expect([isFreed || !IS_LINUX, taken() < 2 * MIB]).toEqual([true, isFreed]);
     expect(() => memory.region({ offset: 1030 * MIB, bytes: MIB }, false)).toThrow(failure('ERR_CONFIG', 'damaged'));
   });
 
@@ -101,7 +110,7 @@ describe('making and joining', () => {
     expect(open(path).replaced).toEqual(failure('ERR_CONFIG', 'version 99'));
   });
 
-  test('one from before a reboot is made anew, unless its folder is in memory', () => {
+  test.runIf(IS_LINUX)('one from before a reboot is made anew, unless its folder is in memory', () => {
     const afterReboot = (path) => {
       leaveCache(path);
       edit(path, (start) => start.write('x', start.indexOf('"boot":{"id":"') + 14));
@@ -162,19 +171,23 @@ describe('a file that cannot be trusted', () => {
     ['damaged', (path) => edit(path, (start) => start.write('?', 4096))],
     ['damaged', (path) => edit(path, (start) => start.write('?', 8192))],
   ];
-  if (process.geteuid() === 0) cases.push(['another user', (path) => fs.chownSync(path, 1234, 1234)]);
+  if (process.geteuid?.() === 0) cases.push(['another user', (path) => fs.chownSync(path, 1234, 1234)]);
 
-  test.each(cases)('is refused, and left as it is: %s', (cause, spoil) => {
-    const path = newPath();
-    leaveCache(path);
-    spoil(path);
-    const state = () => [fs.readdirSync(dirname(path)), fs.lstatSync(path).ctimeMs];
-    const before = state();
-    expect(() => open(path)).toThrow(failure('ERR_CONFIG', path, cause));
-    expect(state()).toEqual(before);
-    if (/open to others|hard link/.test(cause)) expect(unlinkFile(path)).toBe(true);
-    else expect(() => unlinkFile(path)).toThrow(failure('ERR_CONFIG', path, cause));
-  });
+  // On Windows a mode says nothing of other users, and a symbolic link takes a privilege.
+  test.each(cases.filter(([cause]) => !IS_WINDOWS || !/mode|symbolic/.test(cause)))(
+    'is refused, and left as it is: %s',
+    (cause, spoil) => {
+      const path = newPath();
+      leaveCache(path);
+      spoil(path);
+      const state = () => [fs.readdirSync(dirname(path)), fs.lstatSync(path).ctimeMs];
+      const before = state();
+      expect(() => open(path)).toThrow(failure('ERR_CONFIG', path, cause));
+      expect(state()).toEqual(before);
+      if (/open to others|hard link/.test(cause)) expect(unlinkFile(path)).toBe(true);
+      else expect(() => unlinkFile(path)).toThrow(failure('ERR_CONFIG', path, cause));
+    },
+  );
 
   test('a missing folder is named', () => {
     const path = `${newPath()}/below`;
@@ -184,7 +197,7 @@ describe('a file that cannot be trusted', () => {
 });
 
 describe('unlinking and handles', () => {
-  test('those who have it open go on with it, and so do their threads', async () => {
+  test.runIf(IS_LINUX)('those who have it open go on with it, and so do their threads', async () => {
     const path = newPath();
     const old = open(path);
     old.words[0] = 7;
@@ -211,7 +224,7 @@ describe('unlinking and handles', () => {
   test('without /proc, a handle works until the cache is unlinked', async () => {
     const path = newPath();
     leaveCache(path);
-    const peer = await prepare(startProcess(SYSTEMS[1][1]), path);
+    const peer = await prepare(startProcess(SYSTEMS.at(-1)[1]), path);
     const read = ({ attach, memory }) => attach(memory.shared).words[0];
     expect(await peer.run(read)).toBe(7);
     unlinkFile(path);

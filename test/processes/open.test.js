@@ -26,6 +26,9 @@ test('a cache outlives its processes, until it is unlinked', async () => {
 
   expect([BigCache.unlink('test', { directory }), BigCache.unlink('test', { directory })]).toEqual([true, false]);
   expect(shop.open().has('key')).toBe(false);
+  expect(cache.getString('key')).toBe('value');
+  // Only on Linux can another thread still attach to it.
+  if (!IS_LINUX) return;
   const thread = await startWorker();
   await thread.run(({ BigCache }, handle) => BigCache.attach(handle).append('key', '!'), cache.handle);
   expect(cache.getString('key')).toBe('value!');
