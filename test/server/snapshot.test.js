@@ -6,7 +6,7 @@ import { BigCache } from 'bigcache';
 import { loadSnapshot, saveSnapshot } from 'bigcache/snapshot';
 import { expect, onTestFinished, test } from 'vitest';
 import { needs } from '../support/needs.js';
-import { BIN, ENTRY, head, launch, POLL, scratchFolder, start } from './support.js';
+import { BIN, ENTRY, head, launch, POLL, scratchFolder, skipOnWindows, start } from './support.js';
 
 const newPath = () => join(scratchFolder(), 'cache.snapshot');
 
@@ -121,7 +121,8 @@ test.each([
   ['a link to a missing folder', (path) => symlinkSync('volume/', path)],
   ['a link to itself', (path) => symlinkSync(path, path)],
   ['a name that is too long', (path) => path + 'n'.repeat(255)],
-])('%s stops the start', async (_, spoil) => {
+])('%s stops the start', async (what, spoil) => {
+  if (what.includes('link')) skipOnWindows('a link takes a privilege there');
   const path = newPath();
   const { code, stdout, stderr } = await launch(['--port', '0', '--max', '64', '--snapshot', spoil(path) ?? path])
     .exited;
@@ -130,6 +131,7 @@ test.each([
 });
 
 test('SIGTERM during the load leaves the file as it was', async () => {
+  skipOnWindows('every signal is a kill there');
   const path = await savedFile(1000);
   const bytes = readFileSync(path);
   const command = launch(['--port', '0', '--max', '64', '--snapshot', path], { preload: 'stop-in-load.cjs' });

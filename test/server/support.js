@@ -7,13 +7,18 @@ import { connect } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { onTestFinished } from 'vitest';
+import { onTestFinished, TestRunner } from 'vitest';
 
 export const BIN = fileURLToPath(new URL('../../dist/lib/server/bin.js', import.meta.url));
 export const ENTRY = '/api/v1/cache/';
 export const POLL = { timeout: 30_000, interval: 20 };
 
 export const fixture = (name) => fileURLToPath(new URL(`./fixtures/${name}`, import.meta.url));
+
+/** Ends the running test as skipped if this is Windows. What it has checked so far still counts. */
+export function skipOnWindows(why) {
+  TestRunner.getCurrentTest().context.skip(process.platform === 'win32', why);
+}
 
 /** A folder that is removed after the test. */
 export function scratchFolder() {
@@ -72,6 +77,7 @@ export function launch(args, { env, preload } = {}) {
     return { code, ...streams };
   });
   const stop = (signal = 'SIGTERM') => {
+    if (signal !== 'SIGKILL') skipOnWindows('every signal is a kill there');
     child.kill(signal);
     return exited;
   };
@@ -81,6 +87,7 @@ export function launch(args, { env, preload } = {}) {
 
 /** Starts a small server on a free port, and resolves once it listens. Later flags override earlier ones. */
 export async function start(args = [], options = {}) {
+  if (args.includes('--threads')) skipOnWindows('a single thread serves there');
   const command = launch(['--port', '0', '--threads', '1', '--max', '64', ...args], options);
   const [, url] = await command.output.waitFor(/listening on (\S+) .*\n/);
   return { ...command, ...client(url, options.request) };

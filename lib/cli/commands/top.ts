@@ -60,7 +60,8 @@ async function showLive(watch: Watch): Promise<never> {
     const rest = lines.length < size.height ? `\r\n${ERASE_BELOW}` : '';
     stdout.write(HOME + lines.map((line) => ERASE_LINE + line).join('\r\n') + rest);
   };
-  process.on('exit', () => stdout.write(LEAVE_SCREEN));
+  const leave = (): boolean => stdout.write(LEAVE_SCREEN);
+  process.on('exit', leave);
   await write(ENTER_SCREEN);
   stdout.on('resize', draw);
   if (stdin.isTTY) {
@@ -74,7 +75,8 @@ async function showLive(watch: Watch): Promise<never> {
     }
   } finally {
     // The error has to appear on the ordinary screen, and the keyboard must not keep the process alive.
-    stdout.write(LEAVE_SCREEN);
+    process.off('exit', leave);
+    leave();
     stdin.destroy();
   }
 }
