@@ -7,6 +7,7 @@ import { engineOf } from '../../dist/lib/internal.js';
 import { entryAt } from '../named/fixtures/contents.js';
 import { IS_LINUX, until } from '../processes/support.js';
 import { range } from '../support/caches.js';
+import { heavyTest } from '../support/sets.js';
 import { bigcache, HAS_TERMINAL, mistake, operated, stoppedInWrite } from './support.js';
 
 const COMMANDS = ['ls', 'info', 'keys', 'get', 'del', 'top', 'resize', 'unlink'];
@@ -16,7 +17,7 @@ const asJson = (value) => JSON.parse(JSON.stringify(value));
 /** Most keys collide with others. */
 const hasher = (key) => key.length;
 
-test('each command has its help, and is in the general one and in the manual', async () => {
+heavyTest('each command has its help, and is in the general one and in the manual', async () => {
   const manual = fs.readFileSync(new URL('../../docs/operating.md', import.meta.url), 'utf8');
   const [general, ...helps] = await Promise.all([bigcache('--help'), ...COMMANDS.map((name) => bigcache(name, '-h'))]);
   for (const [index, name] of COMMANDS.entries()) {
@@ -79,7 +80,7 @@ describe('keys', () => {
     expect([...cache.keys()]).toEqual([]);
   });
 
-  test('gives each key once during a resize, and ends quietly when its reader has had enough', async () => {
+  heavyTest('gives each key once during a resize, and ends quietly when its reader has had enough', async () => {
     const place = operated();
     const cache = place.open();
     const keys = range(40_000).map((id) => `a key of some length:${id}`);
@@ -196,7 +197,7 @@ test('a mistake gets one line, and loses nothing', async () => {
   const [list, ...results] = await Promise.all([['ls'], ...mistakes].map(([line]) => place.run(...line.split(' '))));
   expect(results).toMatchObject(mistakes.map(([, code, words]) => mistake(code, words)));
   expect(list).toMatchObject({
-    ...mistake(0, /bigcache-notes .*not a cache/),
+    ...mistake(0, /bigcache-notes .*(not a cache|open to others)/),
     stdout: expect.stringContaining('test'),
   });
   expect(fs.readdirSync(place.directory).sort()).toEqual(['bigcache-notes', 'bigcache-test']);

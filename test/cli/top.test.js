@@ -6,6 +6,7 @@ import { widthOf } from '../../lib/cli/text.ts';
 import { SAMPLING } from '../../lib/core/threads/control.ts';
 import { until } from '../processes/support.js';
 import { POLICIES, range } from '../support/caches.js';
+import { bySet, heavyTest } from '../support/sets.js';
 import { HAS_TERMINAL, operated } from './support.js';
 
 const isSampling = (cache) => engineOf(cache).store.control.words[SAMPLING] !== 0;
@@ -16,26 +17,29 @@ function keepReading(read) {
   onTestFinished(() => clearInterval(timer));
 }
 
-test.each(POLICIES)('under %s it finds the hot keys of all processes, kept objects included', async (policy) => {
-  const place = operated({ policy });
-  const cache = place.open();
-  for (const key of ['kept', 'bytes', 'elsewhere', ...range(500).map(String)]) cache.set(key, '{}');
-  const peer = await place.join();
-  const view = cache.withCodec(jsonCodec, { keepDecoded: 1 });
-  keepReading(() => {
-    for (const id of range(500)) {
-      for (const _ of range(3)) view.get('kept');
-      cache.get('bytes');
-      cache.get(id % 2 === 0 ? 'absent' : `${Math.floor(Math.random() * 10)}`);
-    }
-  });
-  await peer.run(({ cache }) => void setInterval(() => cache.getMany(Array(200).fill('elsewhere')), 1));
-  const { hottest } = await place.json('top', 'test');
-  const keys = hottest.map(({ key }) => key);
-  expect(keys.filter((key) => key !== 'elsewhere').slice(0, 2)).toEqual(['kept', 'bytes']);
-  expect(keys).toContain('elsewhere');
-  expect(isSampling(cache)).toBe(false);
-});
+test.each(bySet(['tinylfu'], POLICIES))(
+  'under %s it finds the hot keys of all processes, kept objects included',
+  async (policy) => {
+    const place = operated({ policy });
+    const cache = place.open();
+    for (const key of ['kept', 'bytes', 'elsewhere', ...range(500).map(String)]) cache.set(key, '{}');
+    const peer = await place.join();
+    const view = cache.withCodec(jsonCodec, { keepDecoded: 1 });
+    keepReading(() => {
+      for (const id of range(500)) {
+        for (const _ of range(3)) view.get('kept');
+        cache.get('bytes');
+        cache.get(id % 2 === 0 ? 'absent' : `${Math.floor(Math.random() * 10)}`);
+      }
+    });
+    await peer.run(({ cache }) => void setInterval(() => cache.getMany(Array(200).fill('elsewhere')), 1));
+    const { hottest } = await place.json('top', 'test');
+    const keys = hottest.map(({ key }) => key);
+    expect(keys.filter((key) => key !== 'elsewhere').slice(0, 2)).toEqual(['kept', 'bytes']);
+    expect(keys).toContain('elsewhere');
+    expect(isSampling(cache)).toBe(false);
+  },
+);
 
 describe('samples', () => {
   function watched() {
@@ -98,7 +102,7 @@ test('the biggest values and the prefixes of a small cache are exact', async () 
   expect(prefixes.reduce((sum, { bytes }) => sum + bytes, 0)).toBe(cache.stats().usedBytes);
 });
 
-test('the prefixes of a large cache are close, and say that they are sampled', async () => {
+heavyTest('the prefixes of a large cache are close, and say that they are sampled', async () => {
   const place = operated({ hardMaxCacheSize: 64 });
   const cache = place.open();
   for (let id = 0; id < 300_000; id++) cache.set(`${id % 3 === 0 ? 'few' : 'many'}:${id}`, '');
