@@ -53,7 +53,7 @@ export class Attachment {
     // An idle pool worker may never get the collector's report on an earlier attachment.
     leave(settings.id);
     const control = new Control(connection.memory.control, settings.frame);
-    const threads = new Registry(connection.memory, control.slots, control.locks);
+    const threads = new Registry(connection.memory, control.slots);
     let store: Store;
     try {
       store = new Store(source, connection, control, threads);

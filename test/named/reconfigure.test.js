@@ -117,6 +117,12 @@ test('a new lifeWindow holds at once for an idle process, and old entries keep t
   expect(cache.ttl('new')).toBe(Infinity);
 });
 
+test('a callback may close the cache during a shrink', async () => {
+  const cache = named().open({ onRemove: () => cache.close() });
+  fill(cache, 20_000);
+  await expect(cache.reconfigure({ hardMaxCacheSize: 1 })).rejects.toEqual(failure('ERR_CLOSED'));
+});
+
 test('a number of shards that the config has named stays', async () => {
   const cache = named({ shards: 2 }).open();
   await cache.reconfigure({ hardMaxCacheSize: 512 });

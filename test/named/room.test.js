@@ -108,6 +108,7 @@ describe.runIf(IS_LINUX && permitted(...withTmpfs('/dev/shm', '8m'), 'true'))(
         const { bavail, bsize } = fs.statfsSync(config.directory);
         fs.writeFileSync(`${config.directory}/other`, Buffer.alloc(bavail * bsize - leftMiB * 2 ** 20));
         tools.lines = [];
+        tools.first = tools.cache;
         tools.cache = tools.BigCache.open('test', { ...config, logger: { warn: (line) => tools.lines.push(line) } });
       }, leftMiB);
       return peer;
@@ -144,6 +145,36 @@ describe.runIf(IS_LINUX && permitted(...withTmpfs('/dev/shm', '8m'), 'true'))(
         code: 'ERR_OUT_OF_MEMORY',
       });
       expect(await peer.run(({ cache }) => [cache.len(), cache.getString('7')])).toEqual([100, 'x']);
+    });
+
+    test('a change keeps its entries although the folder fills up once it has begun', async () => {
+      const peer = await crowded({ hardMaxCacheSize: 4 }, 14);
+      const [held, isStored] = await peer.run(async ({ cache, fs, config }) => {
+        for (let number = 0; number < 20_000; number++) cache.set(`key:${number}`, Buffer.alloc(100));
+        const done = cache.reconfigure({ hardMaxCacheSize: 8 });
+        const { bavail, bsize } = fs.statfsSync(config.directory);
+        fs.writeFileSync(`${config.directory}/more`, Buffer.alloc(bavail * bsize));
+        await done;
+        return [cache.len(), cache.set('one more', 'x')];
+      });
+      expect(held).toBeGreaterThan(19_000);
+      expect(isStored).toBe(true);
+    });
+
+    test('a holder that has not followed a change can close the cache', async () => {
+      const peer = await crowded({ hardMaxCacheSize: 2, cleanWindow: 0 }, 14);
+      const closed = await peer.run(async ({ cache, first, fs, config, load }) => {
+        const { observe } = await load('../../dist/lib/internal.js');
+        const { execFileSync } = await load('node:child_process');
+        await cache.reconfigure({ hardMaxCacheSize: 3 });
+        const resize = ['dist/lib/server/bin.js', 'resize', 'test', '4MiB', '--directory', config.directory];
+        execFileSync(process.execPath, resize, { stdio: 'ignore' });
+        const { bavail, bsize } = fs.statfsSync(config.directory);
+        fs.writeFileSync(`${config.directory}/more`, Buffer.alloc(bavail * bsize));
+        for (const each of [cache, first]) each.close();
+        return observe('test', config.directory).cache.info();
+      });
+      expect(closed).toMatchObject({ holders: [], config: { hardMaxCacheSize: 4 } });
     });
 
     test('a change that has no room for the entries twice is refused', async () => {

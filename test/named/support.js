@@ -20,5 +20,8 @@ export function stopWorking(cache) {
 export function skipToFirstGroup(cache, changes) {
   stopWorking(cache);
   cache.reconfigure(changes).catch(() => {});
+  const { named } = storeOf(cache).connection;
+  named.writeDescription(named.readDescription()[0].replace('"reserve"', '"move"'));
+  storeOf(cache).follow();
   return storeOf(cache).move;
 }

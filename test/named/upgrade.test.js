@@ -33,7 +33,7 @@ function expectWhole(cache) {
   for (const number of range(ENTRIES)) {
     const { key, value, tags, cost, hasDeadline } = entryAt(number);
     const isGone = isDeleted(number) || isInvalidated(number);
-    expect(cache.get(key)).toEqual(isGone ? undefined : value);
+    expect(cache.getString(key)).toBe(isGone ? undefined : value.toString());
     const expiresAt = hasDeadline ? expect.closeTo(DEADLINE, -2) : Infinity;
     expect(cache.inspect(key)).toEqual(isGone ? undefined : { bytes: value.length, cost, tags, expiresAt });
   }

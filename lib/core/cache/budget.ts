@@ -10,7 +10,7 @@ const NO_COSTS = new Float64Array(0);
 
 /**
  * The one cost budget of all shards. Each publishes its cost before it unlocks, so a writer adds them up without their
- * locks, and never holds two.
+ * locks.
  */
 export class Budget {
   private readonly floats: Float64Array;

@@ -76,7 +76,7 @@ export class Move {
     return this.#serving(hash);
   }
 
-  /** The same for all hashes from `start` to below `end` whose low bits are `part`, of at least as many as either set uses. */
+  /** The same for the hashes from `start` to below `end` in one part of a walk, which must lie in one shard of each set. */
   shardOfRange(part: number, start: number, end: number): Shard {
     if (this.groupOf(part) === this.group) {
       const source = this.from.allocatorOf(part);

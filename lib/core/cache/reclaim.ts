@@ -1,6 +1,6 @@
 /**
  * Finds pages for a write when its arena has none. The shards of an arena share its pages, so a large value does not
- * have to push out all that its own shard holds. No thread holds two shards' locks, so this runs between two tries of
+ * have to push out all that its own shard holds. A write holds only its own shard's lock, so this runs between two tries of
  * the write: dead and expired bytes go first, wherever they are, and then the oldest entries.
  */
 import { moveAllowance } from '../policy/policy.js';

@@ -23,13 +23,15 @@ export interface Changeable {
 
 /** How far a change of the config has come. Its phases are explained in named/changer.ts. */
 export interface Change {
-  readonly phase: 'cost' | 'move' | 'release';
+  readonly phase: 'cost' | 'reserve' | 'move' | 'release';
   /** The shards that the entries leave, or undefined if they stay where they are. */
   readonly from: Geometry | undefined;
   /** While entries move: the group of shards that is being emptied. */
   readonly group: number;
   /** What each of the old shards evicts down to before its entries move, so that they will fit. */
   readonly keptBytes: number;
+  /** What each of the new arenas allocates before any entry moves. */
+  readonly reservedBytes: number;
 }
 
 /** In a named cache the settings are stored in the file, so their names and meanings are part of its format. */

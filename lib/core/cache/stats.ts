@@ -64,7 +64,10 @@ export function sumOverShards(engine: Engine, figure: (shard: Shard) => number):
 }
 
 function runningTotals(engine: Engine): { totals: number[]; usedBytes: number } {
-  const { threads, invalidations, shards, settings } = engine.store;
+  const { store } = engine;
+  const { threads, invalidations, settings, shards } = store;
+  // If a change has ended in between, the shards that are gone are in neither.
+  if (settings !== store.settings) return runningTotals(engine);
   const totals = Array.from({ length: SHARD_FIELDS }, (_, i) => settings.pastStatistics[i] ?? 0);
   totals[field.RECOVERIES - field.ADDED]! += readCounts(
     invalidations.shard,

@@ -7,6 +7,7 @@ import { Reports } from '../removal/reports.js';
 import { Arena } from '../shard/arena.js';
 import { INTERNAL, MAX_PLAIN_KEY_WORDS, META, PLAIN_WORDS } from '../shard/entry.js';
 import { Seed } from '../shard/key.js';
+import { breakLock } from '../shard/lock.js';
 import { type Host, Shard } from '../shard/shard.js';
 import { Slab } from '../shard/slab.js';
 import { withoutWaiting } from '../shard/waiting.js';
@@ -17,7 +18,7 @@ import { slowXxhashNotice } from '../xxhash.js';
 import type { Allocator } from './allocator.js';
 import { Blocks } from './blocks.js';
 import { Budget } from './budget.js';
-import { arenaParts, type Geometry, leastTagBytes } from './geometry.js';
+import { type Geometry, leastTagBytes } from './geometry.js';
 import type { Connection, Source } from './handle.js';
 import { Move } from './move.js';
 import { fromDescription, type Settings } from './settings.js';
@@ -126,8 +127,8 @@ export class Store implements Host {
     this.reports = new Reports(control.words, threads, () => this.shards);
 
     this.#load();
-    // The thread that had this slot before may have died with a lock of a later set, which the registry did not know.
-    threads.breakLocks(threads.slot);
+    // The thread that had this slot before may have died with a lock, of any set that there is now.
+    for (const header of this.locks) breakLock(header, threads.slot);
     if (isObserver) this.trimming.stop();
     else this.#prepare(tagArena);
   }
@@ -143,7 +144,7 @@ export class Store implements Host {
     return this.#shards;
   }
 
-  /** Hashes that agree in so many low values lie in one shard, in whichever set they are. */
+  /** Hashes with the same remainder modulo this number lie in the same shard, in the old set and in the new one. */
   get parts(): number {
     this.follow();
     return Math.max(this.set.shards.length, this.move?.from.shards.length ?? 0);
@@ -152,6 +153,12 @@ export class Store implements Host {
   get arenas(): Arena[] {
     this.follow();
     return [...(this.move?.from.arenas ?? []), ...this.set.arenas, this.invalidations.shard.arena, this.overflow];
+  }
+
+  /** All headers that start with a lock. */
+  get locks(): Int32Array[] {
+    this.follow();
+    return [...new Set([this.control, this.move?.from.control, this.set.control])].flatMap((each) => each?.locks ?? []);
   }
 
   /** The bytes of shared memory that are allocated. */
@@ -192,7 +199,7 @@ export class Store implements Host {
     };
     const region = this.connection.region(part, holdsEntries);
     const retryMs = evicts ? REFUSAL_PAUSE_MS : 0;
-    return new Arena({ region, header, threads: this.threads, pageBytes, bytes: part.bytes, retryMs, onGrowth });
+    return new Arena({ region, header, threads: this.threads, pageBytes, part, retryMs, onGrowth });
   }
 
   trimSoon(): void {
@@ -266,19 +273,12 @@ export class Store implements Host {
 
   /** What a thread does once, unless it only looks. */
   #prepare(tagArena: Arena): void {
-    const { control, budget, move, set } = this;
+    const { control, budget } = this;
     const { capped, lifeWindow, frame } = this.#settings;
     if (capped || budget.limited) control.raise(EVICTING);
     if (budget.limited) control.raise(WATCHED);
     if (lifeWindow !== Infinity) control.raise(EXPIRING);
-    const parts = [
-      ...(move ? arenaParts(move.from.geometry) : []),
-      ...arenaParts(set.geometry),
-      frame.tags,
-      frame.overflow,
-    ];
-    const allocated = this.arenas.map(({ allocatedBytes }, i) => ({ offset: parts[i]!.offset, bytes: allocatedBytes }));
-    this.connection.named?.expectAllocated(allocated);
+    this.connection.named?.expectAllocated(this.arenas.map(({ allocated }) => allocated));
     // Only the first to attach finds this to do, and whoever has the lock is doing it.
     withoutWaiting(() => tagArena.allocate(leastTagBytes(frame.tags.pageBytes)));
   }
@@ -305,9 +305,6 @@ export class Store implements Host {
     this.set = set;
     this.move = from && new Move(from, set, change!.phase === 'move' ? change!.group : -1);
     this.#shards = sets.flatMap(({ shards }) => shards);
-    this.threads.locks = [...new Set([this.control, ...sets.map(({ control }) => control)])].flatMap(
-      ({ locks }) => locks,
-    );
     this.budget.configure(stored.maxCost, this.#shards[0]!.id, set.costs, from?.costs);
 
     // Until the last entry has moved, a write must suit both sets.

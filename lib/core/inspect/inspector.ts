@@ -91,8 +91,8 @@ export class Inspector {
 
   /** The pids of the living processes that hold a lock and do not let go. One that is not recorded is 0. */
   async stoppedHolders(): Promise<number[]> {
-    const { threads, connection } = this.#engine.store;
-    let held = threads.locks.map((header) => ({ header, slot: holderOf(header), version: header[VERSION] }));
+    const { threads, connection, locks } = this.#engine.store;
+    let held = locks.map((header) => ({ header, slot: holderOf(header), version: header[VERSION] }));
     for (let look = 0; ; look++) {
       held = held.filter(
         ({ header, slot, version }) => slot !== 0 && holderOf(header) === slot && header[VERSION] === version,

@@ -2,8 +2,9 @@
  * Does the work of a change to a named cache's config. Its progress is in the settings, so any holder can go on with it:
  *
  * 1. `cost`: a new `maxCost` comes into force. A lower one does so bit by bit, so that no write has much to evict.
- * 2. `move`: group by group, the old shards evict what the new ones have no room for, and hand over the rest.
- * 3. `release`: the old shards' memory goes back to the system.
+ * 2. `reserve`: the new arenas allocate the room for the entries, before other files can take it.
+ * 3. `move`: group by group, the old shards evict what the new ones have no room for, and hand over the rest.
+ * 4. `release`: the old shards' memory goes back to the system.
  *
  * One thread works at a time, and another takes over if that one falls silent. It works on a timer, and also within
  * its calls of the cache, since its event loop may never turn. It waits for no lock.
@@ -17,14 +18,15 @@ import type { Move } from '../cache/move.js';
 import type { Change, Settings } from '../cache/settings.js';
 import type { Store } from '../cache/store.js';
 import { Chore } from '../chore.js';
+import { wholeBlocks } from '../memory/header.js';
 import { monotonic, monotonicNow } from '../memory/timers.js';
 import { moveAllowance } from '../policy/policy.js';
 import { sizeOf } from '../shard/entry.js';
 import { ADDED, STATISTICS_END } from '../shard/header.js';
 import { maySweepOnCredit, sweepOnCredit } from '../shard/maintenance.js';
 import { NO_TIME, type Shard } from '../shard/shard.js';
-import { BUSY, withoutWaiting } from '../shard/waiting.js';
-import { CALLED, CHANGED_AT, CHANGER } from '../threads/control.js';
+import { BUSY, unlessBusy, withoutWaiting } from '../shard/waiting.js';
+import { CALLED, CHANGED_AT, CHANGER, controlBytes } from '../threads/control.js';
 import { footprint } from './reconfigure.js';
 import { revise } from './revise.js';
 
@@ -45,7 +47,8 @@ const BATCH_ENTRIES = 16;
 const BATCH_WORDS = 16 * 1024;
 /** Each step lowers the cost budget by the cost of about so many entries. */
 const COST_STEP_ENTRIES = 256;
-const RELEASE_STEP_BYTES = 2 * 2 ** 20;
+/** The memory that one step allocates or releases. */
+const STEP_BYTES = 2 * 2 ** 20;
 /** The work waits while so many bytes of removals wait for the callbacks, unless those have stood still for a second. */
 const MAX_BACKLOG = 16 * 2 ** 20;
 const STALLED_MS = 1000;
@@ -90,6 +93,7 @@ export class Changer {
     const engine = this.#engine;
     const isOver = !this.#workIfDue();
     engine.store.listener?.collect(monotonicNow() + SLICE_MS);
+    if (engine.isClosed) return undefined;
     withoutWaiting(() => engine.run(() => undefined));
     return isOver ? undefined : Math.max(0, this.#dueAt - monotonicNow());
   }
@@ -140,51 +144,76 @@ export class Changer {
   }
 
   #step(store: Store, now: number): void {
-    const { change, maxCost } = store.settings;
-    const { revision, move } = store;
+    const { settings, revision, move } = store;
+    const { change } = settings;
     if (change === undefined) return;
-    const advance = (next: (stored: Settings) => Partial<Settings>): void =>
-      revise(store, (stored) => (store.revision === revision ? { ...stored, ...next(stored) } : undefined));
+    // A thread may have been suspended since it read the settings. What it has decided then no longer counts.
+    const ifCurrent = (act: (stored: Settings) => Settings | undefined): void =>
+      revise(store, (stored) => (store.revision === revision ? act(stored) : undefined));
+    const advance = (next: Partial<Change> | undefined, more?: Partial<Settings>): void =>
+      ifCurrent((stored) => ({ ...stored, ...more, change: next && { ...change, ...next } }));
+    // A step may need these locks under a shard's, where it is too late to skip. Each is taken only if it seems held.
+    store.invalidations.lastStamp();
+    for (const arena of store.arenas) arena.repair();
     if (change.phase === 'cost') {
-      if (stepCost(store, maxCost, now)) advance(() => ({ change: change.from && { ...change, phase: 'move' } }));
+      ifCurrent(() => lowerBudget(store, settings.maxCost));
+      if (shedCost(store, now) && store.budget.max === settings.maxCost) advance(change.from && { phase: 'reserve' });
+    } else if (change.phase === 'reserve') {
+      if (reserve(move!, change)) advance({ phase: 'move' });
     } else if (change.phase === 'release') {
-      if (this.#stepRelease(store, change.from!)) advance(() => ({ change: undefined }));
-    } else if (stepMove(store, move!, change, now)) {
-      if (change.group + 1 < move!.groups) advance(() => ({ change: { ...change, group: change.group + 1 } }));
-      else
-        advance((stored) => ({ change: { ...change, phase: 'release' }, pastStatistics: statistics(stored, move!) }));
+      if (this.#release(store, settings, change.from!)) advance(undefined);
+    } else if (moveBatch(store, move!, change, now)) {
+      if (change.group + 1 < move!.groups) advance({ group: change.group + 1 });
+      else advance({ phase: 'release' }, { pastStatistics: statistics(settings, move!) });
     }
   }
 
   /** Returns true when all is released. A thread that takes over starts again, which is quick where there are holes. */
-  #stepRelease(store: Store, { headersAt, arenasAt, arenas, arenaStride }: Geometry): boolean {
-    const [start, end] = [headersAt || arenasAt, arenasAt + arenas * arenaStride];
-    const from = this.#releasedTo > start && this.#releasedTo < end ? this.#releasedTo : start;
-    this.#releasedTo = Math.min(from + RELEASE_STEP_BYTES, end);
-    return !store.connection.named!.file.deallocate(from, this.#releasedTo - from) || this.#releasedTo === end;
+  #release(store: Store, { frame, headersAt }: Geometry, { arenasAt, arenas, arenaStride }: Geometry): boolean {
+    const { file } = store.connection.named!;
+    const end = arenasAt + arenas * arenaStride;
+    const from = this.#releasedTo > arenasAt && this.#releasedTo < end ? this.#releasedTo : arenasAt;
+    this.#releasedTo = Math.min(from + STEP_BYTES, end);
+    if (file.deallocate(from, this.#releasedTo - from) && this.#releasedTo < end) return false;
+    // These two ranges hold all earlier sets. A thread that was suspended in a call may have touched a page of one.
+    const controlEnd = wholeBlocks(frame.controlAt + controlBytes(frame));
+    const overflowEnd = wholeBlocks(frame.overflow.offset + frame.overflow.bytes);
+    if (controlEnd < frame.tags.offset) file.deallocate(controlEnd, frame.tags.offset - controlEnd);
+    if (overflowEnd < headersAt) file.deallocate(overflowEnd, headersAt - overflowEnd);
+    return true;
   }
 }
 
-/** Brings the budget a step closer to `maxCost`. Returns true when it is there, and the cost within it. */
-function stepCost(store: Store, maxCost: number, now: number): boolean {
-  const { shards, budget } = store;
+/** Brings the budget a step closer to `maxCost`. */
+function lowerBudget({ shards, budget }: Store, maxCost: number): undefined {
   const sum = (figure: (shard: Shard) => number): number => shards.reduce((total, shard) => total + figure(shard), 0);
   const lowered = sum(({ cost }) => cost) * (1 - COST_STEP_ENTRIES / sum(({ count }) => count));
   budget.max = lowered > maxCost ? Math.max(maxCost, Math.min(lowered, budget.max)) : maxCost;
+}
+
+/** Evicts for a while. Returns true when the cost is within the budget. */
+function shedCost(store: Store, now: number): boolean {
+  const { shards } = store;
   // Shards publish their cost only while there is a budget, and do so whenever their lock is freed.
   for (const shard of shards) shard.inspect(now, () => undefined);
-  for (let left = shards.length; left > 0; left--) if (!shedOnce(store, NO_SHARD, now)) return budget.max === maxCost;
-  return false;
+  return shards.some(() => !shedOnce(store, NO_SHARD, now));
+}
+
+/** Returns true when no more is to be allocated. If the folder has filled up, the new shards evict within what they have. */
+function reserve({ to }: Move, { reservedBytes }: Change): boolean {
+  const arena = to.arenas.find((each) => each.pageCount < Math.min(each.pagesIn(reservedBytes), each.limit));
+  return !arena?.allocate(Math.min(reservedBytes, arena.allocatedBytes + STEP_BYTES));
 }
 
 /** Evicts or moves a batch of the retired shards' entries. Returns true when those shards are empty. */
-function stepMove(store: Store, move: Move, { keptBytes }: Change, now: number): boolean {
+function moveBatch(store: Store, move: Move, { keptBytes }: Change, now: number): boolean {
   const sources = move.from.allocators.filter((_, index) => move.groupOf(index) === move.group);
   // Shards that merge take turns, so that their entries stay about in the order of their age.
   const source = sources.reduce((fullest, each) => (each.entries > fullest.entries ? each : fullest));
   if (source.entries === 0) return sources.every((each) => passOnOutbox(store, move, each, now));
   const { shard } = source;
-  // With large entries it is better to keep one too many. The new shards can make room for it.
+  // An average entry is left out of the sum, or a shard of few large entries might evict them all. If that one is too
+  // many, the new shards make room for it.
   const hasTooMuch = (): boolean => footprint(shard, move.to.geometry) * (1 - 1 / shard.count) >= keptBytes;
   let [entries, words] = [BATCH_ENTRIES, BATCH_WORDS];
   if (hasTooMuch()) {
@@ -213,7 +242,7 @@ function passOnOutbox(store: Store, move: Move, source: Allocator, now: number):
   return source.shard.write(now, ({ outbox }) => {
     if (!outbox.isEmpty) {
       store.reporting(target.id, 0);
-      target.write(now, () => outbox.passOn(target.outbox, BATCH_ENTRIES));
+      unlessBusy(() => target.write(now, () => outbox.passOn(target.outbox, BATCH_ENTRIES)));
     }
     if (outbox.isEmpty) outbox.clear();
     return source.entries === 0 && !outbox.holdsPages;

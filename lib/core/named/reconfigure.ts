@@ -2,7 +2,7 @@
 import { FULL_LOAD } from '../cache/allocator.js';
 import type { Engine } from '../cache/engine.js';
 import { arenaParts, chooseGeometry, fileBytesOf, type Geometry } from '../cache/geometry.js';
-import { type Changeable, configOf, type Settings } from '../cache/settings.js';
+import { type Change, type Changeable, configOf, type Settings } from '../cache/settings.js';
 import { headersPart } from '../cache/shard-set.js';
 import type { Store } from '../cache/store.js';
 import type { Config } from '../config.js';
@@ -24,6 +24,8 @@ const POLL_MS = 5;
 const SKETCH_BYTES = 8;
 /** Beside its entries, a shard has its spare pages, and pages that are partly used. */
 const IDLE_PAGES = SPARE_PAGES + 1;
+/** So much of the new arenas is allocated before a change starts, and the rest in slices after that. */
+const FIRST_BYTES = 4 * 2 ** 20;
 
 /** The changes, and the number of shards if the caller's config names it. */
 type Wanted = Pick<Config, keyof Changeable>;
@@ -45,8 +47,8 @@ function fairShare(footprints: number[], room: number): number {
   return Infinity;
 }
 
-/** Gives the file the parts of a new geometry, or throws if there is no room. Returns `Change.keptBytes`. */
-function prepareMove(store: Store, geometry: Geometry, capBytes: number): number {
+/** Gives the file the parts of a new geometry, or throws if there is no room. */
+function prepareMove(store: Store, geometry: Geometry, capBytes: number): Pick<Change, 'keptBytes' | 'reservedBytes'> {
   const { file } = store.connection.named!;
   const { arenas, shards, pageBytes } = geometry;
   const pages = arenas * usablePages(arenaParts(geometry)[0]!.bytes / pageBytes, pageBytes);
@@ -55,12 +57,15 @@ function prepareMove(store: Store, geometry: Geometry, capBytes: number): number
   const held = footprints.reduce((sum, bytes) => sum + bytes, 0);
   const headers = headersPart(geometry);
   // The old shards' memory goes back only when the last of them is empty.
-  file.checkSpace(capBytes, headers.bytes + Math.min(held, room) + (held === 0 ? 0 : shards * IDLE_PAGES * pageBytes));
+  const needed = Math.min(held, room) + (held === 0 ? 0 : shards * IDLE_PAGES * pageBytes);
+  file.checkSpace(capBytes, headers.bytes + needed);
   file.extend(fileBytesOf(geometry));
   // Every holder will have to map the new parts, so a system that refuses that must do so here.
   for (const region of arenaParts(geometry).map((part) => store.connection.region(part, false))) region.close();
-  file.allocateAll([headers]);
-  return fairShare(footprints, room);
+  // Whatever happens to the folder from here on, the new shards have something to work with.
+  const first = Math.floor(Math.min(needed, FIRST_BYTES) / arenas / pageBytes) * pageBytes;
+  file.allocateAll([headers, ...arenaParts(geometry).map(({ offset }) => ({ offset, bytes: first }))]);
+  return { keptBytes: fairShare(footprints, room), reservedBytes: needed / arenas };
 }
 
 /** The settings with which a change begins, or undefined if the cache is as wanted. */
@@ -82,15 +87,17 @@ function plan(store: Store, before: Settings, wanted: Wanted): Settings | undefi
   const circumstances = { isNamed: true, hasCallbacks: true, before };
   const geometry = resizes || changesCost ? chooseGeometry(whole, circumstances) : before;
   const moves = resizes || geometry.shards !== shards || geometry.pageBytes !== before.pageBytes;
-  const keptBytes = moves ? prepareMove(store, geometry, config.hardMaxCacheSize * 2 ** 20) : Infinity;
+  const sizes = moves
+    ? prepareMove(store, geometry, config.hardMaxCacheSize * 2 ** 20)
+    : { keptBytes: Infinity, reservedBytes: 0 };
 
   // These come before the change does, and do no harm without it.
   if (config.lifeWindow !== Infinity) store.control.raise(EXPIRING);
   if (config.maxCost !== Infinity) store.control.raise(WATCHED);
   if (changesCost) store.budget.pin();
-  // The old geometry is those of the settings that a geometry has.
+  // Of the old settings, only the fields of their geometry are kept.
   const from = Object.fromEntries(Object.entries(before).filter(([name]) => name in geometry)) as Geometry;
-  const phase = changesCost ? 'cost' : 'move';
+  const phase = changesCost ? 'cost' : 'reserve';
   const previous = { hardMaxCacheSize, lifeWindow, policy, maxCost, shards };
   const others = before.earlier.filter((each) => JSON.stringify(each) !== JSON.stringify(previous));
   return {
@@ -100,7 +107,7 @@ function plan(store: Store, before: Settings, wanted: Wanted): Settings | undefi
     hasFixedShards,
     earlier: [previous, ...others].slice(0, EARLIER_CONFIGS),
     changes: before.changes + 1,
-    change: moves || changesCost ? { phase, from: moves ? from : undefined, group: 0, keptBytes } : undefined,
+    change: moves || changesCost ? { phase, from: moves ? from : undefined, group: 0, ...sizes } : undefined,
   };
 }
 

@@ -1,4 +1,4 @@
-import type { Region } from '../memory/memory.js';
+import type { Part, Region } from '../memory/memory.js';
 import { monotonicNow } from '../memory/timers.js';
 import { LOCK, OWNER as LOCK_OWNER, Lock, SEQUENCE, type Threads, WRITING } from './lock.js';
 import { unlessBusy } from './waiting.js';
@@ -37,8 +37,8 @@ export interface ArenaOptions {
   readonly header: Int32Array;
   readonly threads: Threads;
   readonly pageBytes: number;
-  /** The most that it may grow to. */
-  readonly bytes: number;
+  /** Where the region lies, and the most that it may grow to. */
+  readonly part: Part;
   /** After the system has refused it memory, it does not ask again for so long. */
   readonly retryMs: number;
   /** Called under its lock after each try to grow. `failure` tells how that went. */
@@ -84,7 +84,7 @@ export class Arena {
     this.pageWords = options.pageBytes >> 2;
     this.shift = 31 - Math.clz32(this.pageWords);
     this.mask = this.pageWords - 1;
-    this.limit = this.keptPages = this.pagesIn(options.bytes);
+    this.limit = this.keptPages = this.pagesIn(options.part.bytes);
     this.groupMask = (this.pageWords >> DESCRIPTOR_SHIFT) - 1;
   }
 
@@ -94,6 +94,10 @@ export class Arena {
 
   get allocatedBytes(): number {
     return this.pageCount * this.pageWords * 4;
+  }
+
+  get allocated(): Part {
+    return { offset: this.options.part.offset, bytes: this.allocatedBytes };
   }
 
   /** The pages that are free, or that it can still grow by. Without the lock this is a hint. */
@@ -220,10 +224,12 @@ export class Arena {
     return pages;
   }
 
-  /** Allocates so many bytes ahead of need. */
-  allocate(bytes: number): void {
-    const count = this.pagesIn(bytes);
-    if (count > this.pageCount) this.locked(() => count <= this.pageCount || this.grow(count - this.pageCount));
+  /** Allocates so many bytes ahead of need. False if the system refuses them. */
+  allocate(bytes: number): boolean {
+    const count = Math.min(this.pagesIn(bytes), this.limit);
+    return (
+      count <= this.pageCount || this.locked(() => count <= this.pageCount || this.grow(count - this.pageCount, 0))
+    );
   }
 
   /**
@@ -283,12 +289,12 @@ export class Arena {
   }
 
   /** Grows by a step, or if the system refuses that, by the pages that are missing. */
-  private grow(missing: number): boolean {
+  private grow(missing: number, step = GROWTH_STEP): boolean {
     const before = this.pageCount;
     if (before >= this.limit) return false;
     const { region, pageBytes, onGrowth } = this.options;
     let count = before;
-    for (const more of new Set([Math.max(missing, Math.ceil(before * GROWTH_STEP)), missing])) {
+    for (const more of new Set([Math.max(missing, Math.ceil(before * step)), missing])) {
       count = Math.min(before + more, this.limit);
       this.failure = region.allocate(before * pageBytes, count * pageBytes);
       if (this.failure === undefined) break;

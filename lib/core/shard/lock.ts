@@ -58,8 +58,8 @@ export interface Threads {
   readonly slot: number;
   sleep(header: Int32Array, index: number, value: number, milliseconds: number): boolean;
   wake(header: Int32Array, index: number): void;
-  /** If the thread in this slot is proven dead, frees all its locks. */
-  reap(slot: number): void;
+  /** If the thread in this slot is proven dead, frees its slot, and this lock if it holds that. */
+  reap(slot: number, header: Int32Array): void;
 }
 
 /**
@@ -174,7 +174,7 @@ export class Lock {
         continue;
       }
       if (this.#givesUpAfter(slept)) {
-        threads.reap(owner);
+        threads.reap(owner, header);
         if (holderOf(header) === 0) continue;
         throw BUSY;
       }
@@ -185,7 +185,7 @@ export class Lock {
       const sleep = Math.min(FIRST_SLEEP_MS + slept, LONGEST_SLEEP_MS);
       if (threads.sleep(header, LOCK, flagged, sleep)) continue;
       slept += sleep;
-      if (owner !== 0) threads.reap(owner);
+      if (owner !== 0) threads.reap(owner, header);
       else if (sleep >= RESERVED_MS) ignoresReservation = true;
     }
     throw new BigCacheError(

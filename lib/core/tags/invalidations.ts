@@ -26,7 +26,7 @@ const MAX_TAG_WORDS = MAX_TAG_BYTES / 2;
 const NO_TIME = Number.NaN;
 const NO_VALUE = new Uint8Array(0);
 
-/** The shards of users' entries, which a change of the config replaces. The list belongs to the revision read after it. */
+/** The shards of users' entries, which a change of the config replaces. Reading `shards` brings `revision` up to date. */
 interface DataShards {
   readonly shards: readonly Shard[];
   readonly revision: number;
@@ -126,8 +126,10 @@ export class Invalidations {
     if (!this.hasRecords) return false;
     const { shards: dataShards, revision } = this.data;
     const { header, totals } = shard;
-    const [goal, position] = shard.inspect(NO_TIME, planPurge, dataShards.length, revision);
-    if (header[PURGE_REVISION] !== revision) return true;
+    // A list of shards that is out of date must start no purge, or that would miss the entries which have moved.
+    const plan = shard.inspect(NO_TIME, () => shard.isServing && planPurge(shard, dataShards.length, revision));
+    if (!plan) return true;
+    const [goal, position] = plan;
     const isAt = (): boolean =>
       totals[PURGE_GOAL] === goal && header[PURGE_POSITION] === position && header[PURGE_REVISION] === revision;
     const next = dataShards[position];
@@ -199,13 +201,13 @@ function makeRoom({ arena, free, table, internal }: Shard, pages: number): boole
 /** The goal of the running purge and the data shard that it has reached. Starts a purge if none runs. */
 function planPurge(shard: Shard, shards: number, revision: number): [goal: number, position: number] {
   const { header, totals } = shard;
-  if (revision > header[PURGE_REVISION]!) {
+  if (revision !== header[PURGE_REVISION]) {
     // The list of shards may have changed, so the purge goes through it from the start. Each shard knows if it is done.
     header[PURGE_POSITION] = 0;
     fence();
     header[PURGE_REVISION] = revision;
   }
-  const isOver = header[PURGE_POSITION]! > shards && revision === header[PURGE_REVISION];
+  const isOver = header[PURGE_POSITION]! > shards;
   if (totals[PURGE_GOAL] === 0 || (isOver && totals[LAST_STAMP]! > totals[PURGE_GOAL]!)) {
     header[PURGE_POSITION] = 0;
     // The position first. The new goal with the old position would pass for a purge that is done.

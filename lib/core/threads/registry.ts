@@ -58,17 +58,14 @@ export class Registry implements Threads {
   /** This thread's HITS, MISSES and COLLISIONS. */
   readonly counters: Float64Array;
   readonly memory: Memory;
-  /** The headers whose locks a dead thread may hold. They change when the cache is reconfigured. */
-  locks: readonly Int32Array[];
   private readonly words: Int32Array;
   private readonly slots: number;
 
-  /** Takes a slot. */
-  constructor(memory: Memory, words: Int32Array, locks: readonly Int32Array[]) {
+  /** Takes a slot. Before it takes any lock, the caller has to free those that the slot's last thread has left. */
+  constructor(memory: Memory, words: Int32Array) {
     this.memory = memory;
     this.words = words;
     this.slots = words.length / SLOT_WORDS;
-    this.locks = locks;
     const slot = this.takeSlot();
     this.vacate(slot);
     this.generation = (Atomics.add(words, slot * SLOT_WORDS + OCCUPANTS, 1) << SLOT_BITS) | slot;
@@ -95,18 +92,15 @@ export class Registry implements Threads {
     this.memory.wake(header, index);
   }
 
-  reap(slot: number): void {
+  /** The dead thread's other locks are left to their own waiters, and to the next thread in its slot. */
+  reap(slot: number, header?: Int32Array): void {
     if (slot === this.slot || this.slot === 0 || !this.memory.tryLockSlot(slot)) return;
     try {
+      if (header !== undefined) breakLock(header, slot);
       this.vacate(slot);
     } finally {
       this.memory.unlockSlot(slot);
     }
-  }
-
-  /** Frees the locks that are held in a slot's name. The caller has the slot, and holds no lock itself in that name. */
-  breakLocks(slot: number): void {
-    for (const header of this.locks) breakLock(header, slot);
   }
 
   generationOf(slot: number): number {
@@ -167,7 +161,6 @@ export class Registry implements Threads {
 
   /** Cleans up after whoever had a slot whose lock this thread holds. It can be cut short and done again. */
   private vacate(slot: number): void {
-    this.breakLocks(slot);
     this.words.fill(0, slot * SLOT_WORDS + GENERATION, (slot + 1) * SLOT_WORDS);
   }
 }
