@@ -1,3 +1,4 @@
+import { execFileSync } from 'node:child_process';
 import { statSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { versionOf } from '../../build/scripts/soak/values.js';
@@ -88,3 +89,20 @@ test.skipIf(process.platform === 'win32')(
     expect(await first.heard()).toEqual(['afterwards']);
   },
 );
+
+test('flush waits for the removals that a change of the config passes on to new shards', async () => {
+  const shop = named();
+  let received = 0;
+  const onRemove = () => {
+    received++;
+    for (const end = performance.now() + 0.03; performance.now() < end; );
+  };
+  const cache = shop.open({ onRemove });
+  // This thread is blocked meanwhile, so all of them wait.
+  const source = `const cache = require('bigcache').BigCache.open('test', { directory: process.argv[1] });
+    for (let id = 0; id < 10_000; id++) cache.set(\`\${id}\`, 'value') && cache.delete(\`\${id}\`);`;
+  execFileSync(process.execPath, ['--eval', source, shop.directory]);
+  const flushed = cache.flush().then(() => received);
+  await cache.reconfigure({ hardMaxCacheSize: 32 });
+  expect(await flushed).toBe(10_000);
+});

@@ -17,6 +17,16 @@ const CLOSING_TRIES = 50;
 /** Deliveries nest when a callback removes an entry. Beyond this depth they wait for the outer one, to spare the stack. */
 const MAX_DEPTH = 32;
 
+/** The flush that a listener is serving. */
+interface Flush {
+  readonly ticket: number;
+  /** How many more records of each shard it waits for at most. A shard that is missing has not been counted yet. */
+  readonly owed: WeakMap<Shard, number>;
+  /** The list of shards when this count began, and whether a whole count has been made on that list before. */
+  readonly shards: readonly Shard[];
+  readonly isRecount: boolean;
+}
+
 /**
  * Takes removals out of the outboxes and to a thread's callbacks: its own as soon as the lock is free, and the others'
  * on its event loop, in slices. Of the threads that have callbacks one is active, and the others stand by to take over.
@@ -36,8 +46,7 @@ export class Listener {
   #position = 0;
   /** The delay before the next try at a shard that was locked. It doubles while one stays so. */
   #retryMs = 1;
-  /** The flush that is being served, and how many more records of each shard it waits for at most. */
-  #flush: { readonly ticket: number; readonly owed: WeakMap<Shard, number> } | undefined;
+  #flush: Flush | undefined;
 
   constructor(reports: Reports, slab: Slab) {
     this.#reports = reports;
@@ -111,7 +120,8 @@ export class Listener {
     // The signal first: whatever is removed or asked after this raises it again.
     if ((Atomics.load(words, OUTBOX_SIGNAL) & 1) !== 0) Atomics.add(words, OUTBOX_SIGNAL, 1);
     const ticket = Atomics.load(words, FLUSH_ASKED);
-    if (!reports.isServed(ticket)) this.#flush ??= { ticket, owed: new WeakMap() };
+    if (!reports.isServed(ticket))
+      this.#flush ??= { ticket, owed: new WeakMap(), shards: reports.shards, isRecount: false };
 
     let isDrained = true;
     let isInTime = true;
@@ -182,7 +192,14 @@ export class Listener {
   #serveFlush(): void {
     const reports = this.#reports;
     const flush = this.#flush;
-    if (flush === undefined || reports.shards.some((shard) => (flush.owed.get(shard) ?? Infinity) > 0)) return;
+    const { shards } = reports;
+    if (flush === undefined || shards.some((shard) => (flush.owed.get(shard) ?? Infinity) > 0)) return;
+    // A change of the config passes the old shards' records on to new shards, which may have been counted before that.
+    const isSameList = shards === flush.shards;
+    if (!isSameList || (!flush.isRecount && shards.some((shard) => !shard.isServing))) {
+      this.#flush = { ticket: flush.ticket, owed: new WeakMap(), shards, isRecount: isSameList };
+      return;
+    }
     this.#flush = undefined;
     // Another listener may have served a later ticket meanwhile.
     if (this.isActive && !reports.isServed(flush.ticket)) Atomics.store(reports.words, FLUSH_SERVED, flush.ticket);
