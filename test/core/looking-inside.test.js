@@ -72,6 +72,19 @@ describe('deletePrefix', () => {
     expect(String(await cache.getOrLoad('user:none', () => 'found'))).toBe('found');
   });
 
+  test('stores the result of no load that began before it, whenever that load ends', async () => {
+    const cache = open({ shards: 1 });
+    for (const id of range(200_000)) cache.set(`other:${id}`, '');
+    const finish = [];
+    const loads = range(200).map((id) => cache.getOrLoad(`user:${id}`, () => new Promise((f) => finish.push(f))));
+    await new Promise(setImmediate);
+    const deleted = cache.deletePrefix('user:');
+    for (; finish.length > 0; await new Promise(setImmediate))
+      for (const resolve of finish.splice(0, 8)) resolve('old');
+    await Promise.all([deleted, ...loads]);
+    expect(cache.len()).toBe(200_000);
+  });
+
   test('rejects a prefix that is empty or no string, and a closed cache', async () => {
     const cache = open();
     cache.set('key', 'value');

@@ -138,14 +138,26 @@ export function removeWhere(
   return live;
 }
 
+/** Ends the loads of a shard whose keys pass a test. It needs the lock for writing. */
+export function endLoadsWhere(shard: Shard, test: (key: string) => boolean): void {
+  const { internal } = shard;
+  const leases = internal.pages().flatMap((page) => internal.entriesIn(page));
+  removeWhere(shard, leases, test, RemoveReason.Deleted);
+}
+
 /**
  * Removes the entries whose keys start with `prefix`. It works while it is iterated, and yields for each batch how many
  * of the entries were live. It needs no hasher, and counts no deletes.
  */
-export function removePrefix(engine: Engine, prefix: string, reason: RemoveReason): Generator<number, void> {
+export function* removePrefix(engine: Engine, prefix: string, reason: RemoveReason): Generator<number, void> {
   const hasPrefix = (key: string): boolean => key.startsWith(prefix);
+  // The loads end first. One that went on during the walk could store its result where the walk has already been.
+  for (const shard of engine.store.eachShard()) {
+    engine.run(() => shard.write(NO_TIME, endLoadsWhere, hasPrefix));
+    yield 0;
+  }
   const remove = (shard: Shard, entries: number[]): number => removeWhere(shard, entries, hasPrefix, reason).length;
-  return walk(engine, WRITING, () => engine.now(), remove);
+  yield* walk(engine, WRITING, () => engine.now(), remove);
 }
 
 export async function deletePrefix(engine: Engine, prefix: string): Promise<number> {
