@@ -70,6 +70,9 @@ export const MUTATIONS: readonly Mutation[] = [
     ['versions: an entry that was seen expired keeps it', 'shard/shard.ts', [/this\.raiseVersionOf\(entry\);(\s*this\.arena\.words)/g, '$1'], 'clock goes back'],
     ['versions: a reader does not ask writers to keep them', 'cache/versioned.ts', without('control.raise(VERSIONED);'), 'until a view asks'],
   ]),
+  ...noticedBy('core/looking-inside', [
+    ['loads: one may end behind the walk of deletePrefix', 'cache/iterate.ts', without('engine.run(() => shard.write(NO_TIME, endLoadsWhere, hasPrefix));'), 'no load that began before'],
+  ]),
   ...noticedBy('load/loading', [
     ['loads: a write does not overtake a load', 'load/lease-record.ts', returns('dropLease'), '.'],
   ]),
@@ -80,7 +83,7 @@ export const MUTATIONS: readonly Mutation[] = [
     ['commit: a change in place ends with a plain store', 'shard/shard.ts', ['Atomics.store(words, entry + META, meta);', 'words[entry + META] = meta;'], '^an overwrite in place'],
     ['commit: the fast path joins the ring by a plain store', 'shard/ring.ts', ['Atomics.store(header, base + TAIL, entry + size)', 'header[base + TAIL] = entry + size'], 'insert by the fast path'],
     ['commit: the fast path overwrites a live entry', 'shard/plain.ts', ['old | layout.DEAD', 'old'], 'overwrite by the fast path'],
-    ['commit: the fast path counts an eviction that it has not made', 'shard/ring.ts', ['Atomics.store(words, entry + META, words[entry + META]! | DEAD)', 'words[entry + META]! |= DEAD'], 'eviction by the fast path'],
+    ['commit: the fast path counts an eviction that it has not made', 'shard/ring.ts', ['Atomics.store(words, entry + META, meta | DEAD)', 'words[entry + META]! |= DEAD'], 'eviction by the fast path'],
     ['commit: an entry is live between the halves of its deadline', 'shard/shard.ts', ['Atomics.or(words, entry + META, DEAD)', 'words[entry + META]'], '^a new deadline'],
     ['commit: a removal is reported before it is made', 'shard/accounting.ts', [/Atomics\.or\((this\.arena\.words), (entry \+ layout\.META), layout\.DEAD\)([\s\S]*?else this\.totals.*)/g, '$1[$2]$3 $1[$2] |= layout.DEAD;'], '^a delete can'],
     ['commit: a page is freed with no fence after it has left its ring', 'shard/ring.ts', without('fence();'), 'spans pages|^a delete'],

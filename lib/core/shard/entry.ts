@@ -163,10 +163,13 @@ export function valueLength(words: Int32Array, entry: number): number {
   return (meta & EXTENDED) === 0 ? plainValueLength(meta) : words[entry + VALUE_LENGTH]!;
 }
 
+export const plainSize = (meta: number): number =>
+  PLAIN_WORDS + keyWords(meta & (PLAIN_KEY_LENGTH | WIDE)) + wordsFor(plainValueLength(meta));
+
 /** The words that the whole entry takes. */
 export function sizeOf(words: Int32Array, entry: number): number {
   const meta = words[entry + META]!;
-  if ((meta & EXTENDED) === 0) return PLAIN_WORDS + keyWords(shapeOf(meta)) + wordsFor(plainValueLength(meta));
+  if ((meta & EXTENDED) === 0) return plainSize(meta);
   return valueOffset(words, entry) + wordsFor(extraWord(words, entry, HAS_CAPACITY) || words[entry + VALUE_LENGTH]!);
 }
 

@@ -104,10 +104,10 @@ export function evictPlain(shard: Shard): number {
   if (accounting.isReported(RemoveReason.NoSpace)) return 0;
   const end = first + main.liveIn(main.head);
   let count = 0;
-  let entry = first;
-  for (; count < PREFETCHED && (words[entry + layout.META]! & ENDS_RUN) === 0; count++) {
-    const next = entry + layout.sizeOf(words, entry);
-    if (next >= end || layout.isExpired(words[entry + layout.META]!, layout.deadlineOf(words, entry), now)) break;
+  for (let entry = first; count < PREFETCHED; count++) {
+    const meta = words[entry + layout.META]!;
+    const next = entry + layout.plainSize(meta);
+    if ((meta & ENDS_RUN) !== 0 || next >= end || layout.isExpired(meta, layout.deadlineOf(words, entry), now)) break;
     runEntries[count] = entry;
     runHashes[count] = shard.hashOf(entry);
     prefetcher.add(words, table.homeAddress(runHashes[count]!));

@@ -23,15 +23,15 @@ export class Prefetcher {
     this.addresses[this.count++] = address;
   }
 
-  /** Loads the cache line of each address, and empties the list. */
+  /** Loads the cache line of each address and the next, into which a cluster often runs. It empties the list. */
   loadBuckets(): void {
     const { views, addresses, count } = this;
     let sum = 0;
-    for (let i = 0; i < count; i++) sum ^= views[i]![addresses[i]!]!;
+    for (let i = 0; i < count; i++) sum ^= views[i]![addresses[i]!]! ^ views[i]![(addresses[i]! + LINE_WORDS) | 0]!;
     this.end(sum);
   }
 
-  /** The same with the two lines after each, which is all of a small entry. */
+  /** The same with three lines for each, which is all of a small entry. */
   loadEntries(): void {
     const { views, addresses, count } = this;
     let sum = 0;

@@ -9,6 +9,7 @@ import {
   INTERNAL_RING,
   META,
   OUTBOX_RING,
+  plainSize,
   sizeOf,
 } from './entry.js';
 import { NEXT_DUE, RING_COSTS, RINGS } from './header.js';
@@ -173,9 +174,10 @@ export class Ring {
   dropOldestPlain(entry: number): void {
     const { arena, header, base } = this;
     const { words } = arena;
-    const size = sizeOf(words, entry);
+    const meta = words[entry + META]!;
+    const size = plainSize(meta);
     // The commit, before the caller counts the removal.
-    Atomics.store(words, entry + META, words[entry + META]! | DEAD);
+    Atomics.store(words, entry + META, meta | DEAD);
     words[arena.descriptor(entry >> arena.shift) + LIVE]! -= size;
     header[base + LIVE_WORDS]! -= size;
     header[base + COUNT]!--;
