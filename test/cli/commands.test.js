@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { gunzipSync } from 'node:zlib';
 import { BigCache } from 'bigcache';
 import { describe, expect, test } from 'vitest';
-import { engineOf } from '../../dist/lib/internal.js';
+import { engineOf, Inspector } from '../../dist/lib/internal.js';
 import { entryAt } from '../named/fixtures/contents.js';
 import { IS_LINUX, until } from '../processes/support.js';
 import { range } from '../support/caches.js';
@@ -152,6 +152,23 @@ describe('del', () => {
     const cache = place.open();
     await cache.getOrLoad('key', () => place.run('del', 'test', 'key').then(() => 'outdated'));
     expect(cache.has('key')).toBe(false);
+  });
+
+  test('ends the loads of a prefix before it walks, so that none can store its result behind the walk', async () => {
+    const place = operated({ shards: 1 });
+    const cache = place.open();
+    for (const id of range(10_000)) cache.set(`other:${id}`, '');
+    const finish = [];
+    const loads = range(100).map((id) => cache.getOrLoad(`user:${id}`, () => new Promise((end) => finish.push(end))));
+    await until(() => finish.length === 100);
+    const inspector = Inspector.open('test', place.directory);
+    for (const { done } of inspector.removeWhere((key) => key.startsWith('user:'))) {
+      if (done < 0.5) continue;
+      for (const end of finish) end('outdated');
+      await Promise.all(loads);
+    }
+    inspector.cache.close();
+    expect(cache.len()).toBe(10_000);
   });
 });
 

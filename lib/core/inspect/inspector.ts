@@ -2,7 +2,15 @@ import { readdirSync } from 'node:fs';
 import { setTimeout } from 'node:timers/promises';
 import { type BigCache, engineOf, observe } from '../bigcache.js';
 import type { Engine } from '../cache/engine.js';
-import { END, isListed, type Position, removeWhere, ScannedEntry, visitBatch } from '../cache/iterate.js';
+import {
+  END,
+  endLoadsWhere,
+  isListed,
+  type Position,
+  removeWhere,
+  ScannedEntry,
+  visitBatch,
+} from '../cache/iterate.js';
 import { FILE_PREFIX } from '../memory/file.js';
 import { system } from '../memory/system.js';
 import { INTERNAL_HASH_BIT } from '../shard/key.js';
@@ -133,8 +141,13 @@ export class Inspector {
   }
 
   /** Removes the entries whose keys pass a test, and ends their loads. It finds the keys of those that were live. */
-  removeWhere(test: (key: string) => boolean): Steps<string> {
-    return this.#walk(WRITING, remove(test));
+  *removeWhere(test: (key: string) => boolean): Steps<string> {
+    const engine = this.#engine;
+    // The loads end first. One that went on during the walk could store its result where the walk has already been.
+    for (const shard of engine.store.eachShard()) {
+      while (withoutWaiting(() => engine.run(() => shard.write(NO_TIME, endLoadsWhere, test))) === BUSY) yield BUSY;
+    }
+    yield* this.#walk(WRITING, remove(test));
   }
 
   /** The same for these keys. */
