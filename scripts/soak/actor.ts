@@ -12,15 +12,17 @@ const FILLING_WRITES_PER_TURN = 600;
 const MAX_LOADS_IN_FLIGHT = 32;
 const LOAD_FAILURE = 'the soak fails this load on purpose';
 
-const isOnPurpose = (error?: Error & { code?: string }): boolean =>
-  error?.message === LOAD_FAILURE || error?.code === 'ERR_LOAD_TIMEOUT';
+const isOnPurpose = (ledger: Ledger, error?: Error & { code?: string }): boolean =>
+  error?.message === LOAD_FAILURE ||
+  error?.code === 'ERR_LOAD_TIMEOUT' ||
+  (error?.code === 'ERR_OUT_OF_MEMORY' && ledger.allowsOutOfMemory());
 
-/** A logger to which any error is a failure of the soak, but for the loads that fail on purpose. */
-export function strictLogger(fail: (error: Error) => void): Logger {
+/** A logger to which any error is a failure of the soak, but for those that it causes on purpose. */
+export function strictLogger(ledger: Ledger, fail: (error: Error) => void): Logger {
   return {
     warn() {},
     error(message: string, cause?: Error) {
-      if (!isOnPurpose(cause)) fail(new Error(message, { cause }));
+      if (!isOnPurpose(ledger, cause)) fail(new Error(message, { cause }));
     },
   };
 }
@@ -76,11 +78,15 @@ export class Actor {
   /** Works until `isOver` says so, and leaves no load that it waits for. */
   async run(isOver: () => boolean): Promise<void> {
     while (!isOver()) {
-      for (let count = 0; count < OPERATIONS_PER_TURN; count++) {
-        this.#step();
-        this.#ledger.count(this.#thread, Tally.Operations);
+      try {
+        for (let count = 0; count < OPERATIONS_PER_TURN; count++) {
+          this.#step();
+          this.#ledger.count(this.#thread, Tally.Operations);
+        }
+        if (this.#cache.capacity() < GROWN * this.#workload.capBytes) this.#fill();
+      } catch (error) {
+        if (!isOnPurpose(this.#ledger, error as Error)) throw error;
       }
-      if (this.#cache.capacity() < GROWN * this.#workload.capBytes) this.#fill();
       this.#retireExpired();
       await (this.#loads.length >= MAX_LOADS_IN_FLIGHT ? this.#finishLoads() : turn());
     }
@@ -287,7 +293,7 @@ export class Actor {
     }).then(
       (values) => values.map((value, index) => value && this.#ledger.check(ids[index]!, floors[index]!, value)),
       (error: Error) => {
-        if (!isOnPurpose(error) && error !== caller.signal.reason) throw error;
+        if (!isOnPurpose(this.#ledger, error) && error !== caller.signal.reason) throw error;
       },
     );
     // A failure is thrown by #finishLoads.

@@ -26,7 +26,7 @@ const ledger = Ledger.create(keyCount(workload), workload.threads, (bytes) => ma
 const cache = BigCache.open(access.name, {
   directory: access.directory,
   cleanWindow: STEP_MS,
-  logger: strictLogger(fail),
+  logger: strictLogger(ledger, fail),
   ...checkingCallbacks(ledger, fail),
 });
 

@@ -10,6 +10,10 @@ type Tally = (typeof Tally)[keyof typeof Tally];
 /** The removals that callbacks have received are counted by reason, in this many words. */
 const REASON_WORDS = 6;
 
+// The flags of a run.
+const OVER = 1;
+const SHORT_OF_MEMORY = 2;
+
 /** A cache line of counts for each thread. */
 const TALLY_STRIDE = 8;
 
@@ -28,7 +32,7 @@ export class Ledger {
   readonly removals: Uint32Array;
   readonly #issued: Uint32Array;
   readonly #tallies: BigInt64Array;
-  readonly #over: Int32Array;
+  readonly #flags: Int32Array;
 
   private constructor(keys: number, threads: number, allocate: (bytes: number) => ArrayBufferLike) {
     const tallyBytes = 8 * TALLY_STRIDE * threads;
@@ -36,7 +40,7 @@ export class Ledger {
     this.#tallies = new BigInt64Array(this.memory, 0, TALLY_STRIDE * threads);
     this.#issued = new Uint32Array(this.memory, tallyBytes, keys);
     this.floors = new Uint32Array(this.memory, tallyBytes + 4 * keys, keys);
-    this.#over = new Int32Array(this.memory, tallyBytes + 8 * keys, 1);
+    this.#flags = new Int32Array(this.memory, tallyBytes + 8 * keys, 1);
     this.removals = new Uint32Array(this.memory, tallyBytes + 8 * keys + 4, REASON_WORDS);
   }
 
@@ -51,11 +55,20 @@ export class Ledger {
 
   /** Tells all actors that the run is over. */
   end(): void {
-    Atomics.store(this.#over, 0, 1);
+    Atomics.or(this.#flags, 0, OVER);
   }
 
   isOver(): boolean {
-    return Atomics.load(this.#over, 0) === 1;
+    return (Atomics.load(this.#flags, 0) & OVER) !== 0;
+  }
+
+  /** Tells all actors that the cache may have got too little memory for their largest values. */
+  allowOutOfMemory(): void {
+    Atomics.or(this.#flags, 0, SHORT_OF_MEMORY);
+  }
+
+  allowsOutOfMemory(): boolean {
+    return (Atomics.load(this.#flags, 0) & SHORT_OF_MEMORY) !== 0;
   }
 
   issue(id: number): number {

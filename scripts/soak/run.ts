@@ -90,7 +90,7 @@ export async function soak(settings: Settings): Promise<Record<string, number>> 
     maxEntriesInWindow: 1,
     cleanWindow: 20,
     statsEnabled: seed % 2 === 1,
-    logger: strictLogger((error) => crew?.fail(error)),
+    logger: strictLogger(ledger, (error) => crew?.fail(error)),
     ...checkingCallbacks(ledger, (error) => crew?.fail(error)),
   };
   const cache = name ? BigCache.open(name, { ...config, directory }) : BigCache.create(config);
@@ -109,6 +109,8 @@ export async function soak(settings: Settings): Promise<Record<string, number>> 
     { share: 0.15, act: () => directory && widenFolder(directory) },
     { share: 0.2, act: snapshot },
     { share: 0.25, act: () => name && crew!.startChanges(cache) },
+    // A change allocates only what its entries need, so a folder that fills then may leave no room for a large value.
+    { share: 0.5, act: () => directory && ledger.allowOutOfMemory() },
     { share: 0.5, act: () => directory && fillFolder(directory, 0) },
     { share: 0.6, act: () => directory && widenFolder(directory) },
     { share: 0.65, act: snapshot },

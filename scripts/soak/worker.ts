@@ -29,7 +29,10 @@ export interface WorkerInput {
 const { access, workload, thread, seed, changes }: WorkerInput = isMainThread
   ? JSON.parse(process.argv[2]!)
   : workerData;
-const logger = strictLogger((error) =>
+const ledger = Ledger.create(keyCount(workload), workload.threads, (bytes) =>
+  'name' in access ? mapFile(access.ledgerFile, bytes) : access.memory,
+);
+const logger = strictLogger(ledger, (error) =>
   queueMicrotask(() => {
     throw error;
   }),
@@ -42,9 +45,6 @@ const cache =
         ...(changes && { ...changes, reconfigure: true }),
       })
     : BigCache.attach(access.handle, { logger });
-const ledger = Ledger.create(keyCount(workload), workload.threads, (bytes) =>
-  'name' in access ? mapFile(access.ledgerFile, bytes) : access.memory,
-);
 
 /** An orphan gets a new parent on most systems. On Windows it does not, and the signal 0 asks whether the old one exists. */
 function isOrphan(): boolean {
