@@ -3,6 +3,7 @@ import { randomUUID } from 'node:crypto';
 import { cpSync, readdirSync, readFileSync, utimesSync } from 'node:fs';
 import { join } from 'node:path';
 import { BigCache } from 'bigcache';
+import { createCacheHandler } from 'bigcache/next';
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { build, folderWith, layOut, PATIENCE, start, write } from './next-apps.js';
 
@@ -214,6 +215,18 @@ describe.each(['16.3', '16'])('Next.js %s', (version) => {
       ['/item/4', 'item'],
       ['/fetch', 'fetch'],
     ]);
+
+    test("thousands of other revalidations expire none of the build's pages, even those that the cache lacks", async () => {
+      site.evictAll();
+      const cache = BigCache.open(site.name);
+      onTestFinished(() => cache.close());
+      const carts = Array.from({ length: 5000 }, (_, number) => [`cart:${number}`, `_N_T_/cart/${number}`]);
+      await new (createCacheHandler(cache))().revalidateTag(carts.flat());
+      const answers = await site.compare(async (visitor) => {
+        for (const path of ['/built', '/terms', '/closed/listed']) await visitor.twice(path);
+      });
+      expect(answers.filter((answer) => answer['x-nextjs-cache'] !== 'HIT')).toEqual([]);
+    });
 
     test("after an eviction, the build's pages are served, but none that was revalidated or replaced", async () => {
       const [one, other] = site.ours;
