@@ -225,11 +225,15 @@ function moveBatch(store: Store, move: Move, { keptBytes }: Change, now: number)
     });
     return false;
   }
+  let last = 0;
   move.moveEach(source, now, () => {
     const ring = shard.internal.count > 0 ? shard.internal : shard.main.count > 0 ? shard.main : shard.window;
-    if (ring.count === 0 || entries === 0 || words <= 0) return 0;
-    if (entries-- === BATCH_ENTRIES) move.prefetch(source, ring);
     const entry = ring.oldest();
+    // An entry that had to wait for pages is asked for again, and has been counted.
+    if (entry === last) return entry;
+    if (entry === 0 || entries === 0 || words <= 0) return 0;
+    if (entries-- === BATCH_ENTRIES) move.prefetch(source, ring);
+    last = entry;
     words -= sizeOf(shard.arena.words, entry);
     return entry;
   });
