@@ -37,6 +37,7 @@ export default defineConfig({
     ],
     // Much of a test's time is spent waiting for a thread or a process to start.
     maxWorkers: '100%',
+    setupFiles: ['test/support/setup.js'],
     testTimeout: 60_000,
     hookTimeout: 120_000,
     // The default of a second is too short on a busy machine.

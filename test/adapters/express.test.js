@@ -7,6 +7,7 @@ import { rateLimit } from 'express-rate-limit';
 import session from 'express-session';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { failure, MiB, open, range } from '../support/caches.js';
+import { heavyTest } from '../support/sets.js';
 import { runNode } from '../tools/run.js';
 import { browser, cacheName, freezeTime, gate, interrupt, listen, startFixture } from './support.js';
 
@@ -194,7 +195,7 @@ describe('SessionStore', () => {
     return (method, ...args) => promisify(store[method]).apply(store, args);
   }
 
-  test('a session follows its user from server to server, and outlives them all', async () => {
+  heavyTest('a session follows its user from server to server, and outlives them all', async () => {
     const name = cacheName();
     const get = browser();
     const [a, b] = await twoShops(name);

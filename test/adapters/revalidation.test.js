@@ -3,6 +3,7 @@ import { createCacheHandler, createUseCacheHandler } from 'bigcache/next';
 import fc from 'fast-check';
 import { beforeEach, expect, test, vi } from 'vitest';
 import { KiB, open, POLICIES, range } from '../support/caches.js';
+import { bySet } from '../support/sets.js';
 import { freezeTime, interrupt } from './support.js';
 
 const now = () => performance.timeOrigin + performance.now();
@@ -70,7 +71,7 @@ test('while nothing is lost, the answers are exact', async () => {
   const exact = (answer, truth) => expect(answer).toBe(truth);
   await fc.assert(
     fc.asyncProperty(steps, (run) => play(run, exact)),
-    { seed: 16 },
+    { seed: 16, numRuns: bySet(30, 100) },
   );
 });
 
@@ -82,7 +83,7 @@ test('with any record evicted at any time, no answer is fresher than the truth',
   const noFresher = (answer, truth) => expect(ORDER.indexOf(answer)).toBeGreaterThanOrEqual(ORDER.indexOf(truth));
   await fc.assert(
     fc.asyncProperty(steps, (run) => play(run, noFresher)),
-    { seed: 16, numRuns: 200 },
+    { seed: 16, numRuns: bySet(60, 200) },
   );
 });
 
@@ -180,23 +181,26 @@ test('the first render after every record was lost is served', async () => {
   expect(await freshness('function')).toBe('fresh');
 });
 
-test.each(POLICIES)('a full cache under %s keeps serving its recent pages, and no revalidated one', async (policy) => {
-  const cache = open({ hardMaxCacheSize: 2, policy });
-  const handler = new (createCacheHandler(cache))({});
-  let hits = 0;
-  for (const number of range(3000)) {
-    tick();
-    const headers = { 'x-next-cache-tags': `layout,${number}` };
-    await handler.set(`${number}`, { kind: 'APP_ROUTE', body: Buffer.alloc(4 * KiB), headers }, {});
-    if (number % 2 === 0) continue;
-    tick();
-    await handler.revalidateTag(`${number}`);
-    if (await handler.get(`${number - 1}`, {})) hits++;
-    for (const age of [0, 2, 100, 400]) expect(await handler.get(`${number - age}`, {})).toBeNull();
-  }
-  expect(cache.stats().keysEvicted).toBeGreaterThan(2000);
-  expect(hits).toBeGreaterThan(1400);
-});
+test.each(bySet(['tinylfu'], POLICIES))(
+  'a full cache under %s keeps serving its recent pages, and no revalidated one',
+  async (policy) => {
+    const cache = open({ hardMaxCacheSize: 2, policy });
+    const handler = new (createCacheHandler(cache))({});
+    let hits = 0;
+    for (const number of range(3000)) {
+      tick();
+      const headers = { 'x-next-cache-tags': `layout,${number}` };
+      await handler.set(`${number}`, { kind: 'APP_ROUTE', body: Buffer.alloc(4 * KiB), headers }, {});
+      if (number % 2 === 0) continue;
+      tick();
+      await handler.revalidateTag(`${number}`);
+      if (await handler.get(`${number - 1}`, {})) hits++;
+      for (const age of [0, 2, 100, 400]) expect(await handler.get(`${number - age}`, {})).toBeNull();
+    }
+    expect(cache.stats().keysEvicted).toBeGreaterThan(2000);
+    expect(hits).toBeGreaterThan(1400);
+  },
+);
 
 test.each([
   ['tags', 'cart:'],

@@ -7,6 +7,7 @@ import fc from 'fast-check';
 import { Agent, cacheStores, fetch, interceptors, request } from 'undici';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
 import { failure, KiB, MiB, open, range } from '../support/caches.js';
+import { bySet } from '../support/sets.js';
 import { cacheName, freezeTime, gate, interrupt, listen, startFixture } from './support.js';
 
 function clientOf(store, options) {
@@ -206,7 +207,7 @@ describe('called directly', () => {
       }
       cache.close();
     });
-    await fc.assert(property, { seed: 16, numRuns: 40 });
+    await fc.assert(property, { seed: 16, numRuns: bySet(12, 40) });
   });
 
   test('responses that vary by different headers stand side by side', async () => {

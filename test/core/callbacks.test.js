@@ -11,6 +11,7 @@ import {
   recordingLogger,
 } from '../support/caches.js';
 import { blockUntil } from '../support/flags.js';
+import { bySet } from '../support/sets.js';
 import { startThread, startThreads } from '../support/threads.js';
 
 const { Expired, NoSpace, Deleted, Replaced, Cleared } = RemoveReason;
@@ -143,28 +144,31 @@ describe('no lock stays held', () => {
     const cache = open({ policy, shards: 1, hardMaxCacheSize: 0.125 });
     // A new thread has inlined nothing yet, so each call inside the cache is a place to overflow.
     const thread = await startThread(cache);
-    const overflows = await thread.run(({ cache, keyOf, record }) => {
-      const entries = Array.from({ length: 997 }, (_, id) => [keyOf(id), record(id, 0, 100 + (id % 200))]);
-      let [count, next] = [0, 0];
-      const dive = (left) => {
-        try {
-          left = dive(left);
-        } catch {}
-        if (left === 0) return 0;
-        try {
-          const entry = entries[next++ % entries.length];
-          cache.set(entry[0], entry[1]);
-          cache.delete(entries[(next * 7) % entries.length][0]);
-          return left - 1;
-        } catch (error) {
-          if (error instanceof RangeError) count++;
-          else count = Number.NaN;
-          return left;
-        }
-      };
-      for (let round = 0; round < 30; round++) dive(100);
-      return count;
-    });
+    const overflows = await thread.run(
+      ({ cache, keyOf, record }, rounds) => {
+        const entries = Array.from({ length: 997 }, (_, id) => [keyOf(id), record(id, 0, 100 + (id % 200))]);
+        let [count, next] = [0, 0];
+        const dive = (left) => {
+          try {
+            left = dive(left);
+          } catch {}
+          if (left === 0) return 0;
+          try {
+            const entry = entries[next++ % entries.length];
+            cache.set(entry[0], entry[1]);
+            cache.delete(entries[(next * 7) % entries.length][0]);
+            return left - 1;
+          } catch (error) {
+            if (error instanceof RangeError) count++;
+            else count = Number.NaN;
+            return left;
+          }
+        };
+        for (let round = 0; round < rounds; round++) dive(100);
+        return count;
+      },
+      bySet(6, 30),
+    );
     expect(overflows).toBeGreaterThan(0);
     const pairs = [...cache];
     for (const [key, value] of pairs) versionOf(idOf(key), value);
@@ -186,10 +190,10 @@ describe('removals by other threads', () => {
     const heard = [];
     const onRemove = (key, value) => heard.push(versionOf(idOf(key), value));
     const cache = open({ policy, hardMaxCacheSize: 0.5, onRemove, onRemoveFilter: ALL_REASONS });
-    const write = ({ cache, keyOf, record, seeded }, first) => {
+    const write = ({ cache, keyOf, record, seeded }, first, count) => {
       const random = seeded(first);
       const stored = [];
-      for (let version = first; version < first + 5000; version++) {
+      for (let version = first; version < first + count; version++) {
         const id = random(3000);
         if (cache.set(keyOf(id), record(id, version, random(600)))) stored.push(version);
         if (version % 10 === 0) cache.delete(keyOf(random(3000)));
@@ -197,7 +201,9 @@ describe('removals by other threads', () => {
       return stored;
     };
     const threads = await startThreads(3, cache);
-    const stored = await Promise.all(threads.map((thread, index) => thread.run(write, index * 10_000)));
+    const stored = await Promise.all(
+      threads.map((thread, index) => thread.run(write, index * 10_000, bySet(1500, 5000))),
+    );
     await threads[0].run(({ cache }) => cache.reset());
     await cache.flush();
     expect(heard.sort().join()).toBe(stored.flat().sort().join());

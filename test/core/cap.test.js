@@ -3,6 +3,7 @@ import { describe, expect, test, vi } from 'vitest';
 import { seeded } from '../../build/scripts/soak/random.js';
 import { engineOf } from '../../dist/lib/internal.js';
 import { KiB, MiB, open, POLICIES, range } from '../support/caches.js';
+import { heavyTest } from '../support/sets.js';
 
 const bytes = Buffer.alloc(8 * MiB, 1);
 
@@ -13,7 +14,7 @@ test.each([undefined, { ttl: 3_600_000 }])('a full cache spends at most 33 bytes
 });
 
 describe.each(POLICIES)('under %s', (policy) => {
-  test.each([0, 1000])('values of 1 to 8 MiB, each after %i small ones, fill the cap', (smalls) => {
+  heavyTest.each([0, 1000])('values of 1 to 8 MiB, each after %i small ones, fill the cap', (smalls) => {
     const cache = open({ policy, hardMaxCacheSize: 256 });
     const random = seeded(1);
     let heldAtFirstEviction;

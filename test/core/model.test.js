@@ -175,7 +175,8 @@ describe.each(POLICIES)('under %s the cache agrees with a Map', (policy) => {
     ],
     ['by the short ways', { shards: 2, hardMaxCacheSize: 0.04, ...UNWATCHED }, mostlyPlain],
   ])('%s', (_, config, adapt = (each) => each) => {
-    const steps = fc.array(step, { maxLength: 1000, size: 'max' });
+    // Without a limit, a failure is shrunk for minutes.
+    const steps = fc.limitShrink(fc.array(step, { maxLength: 1000, size: 'max' }), 100);
     const property = fc.property(variant, steps, (fields, steps) => {
       const model = new Model({ policy, ...fields, ...config });
       try {

@@ -2,6 +2,7 @@ import { RemoveReason } from 'bigcache';
 import { describe, expect, test, vi } from 'vitest';
 import { seeded } from '../../build/scripts/soak/random.js';
 import { MiB, open, openObserved, POLICIES, range } from '../support/caches.js';
+import { bySet, heavyTest } from '../support/sets.js';
 import { startThread, startThreads } from '../support/threads.js';
 
 describe.each(POLICIES)('under %s', (policy) => {
@@ -41,7 +42,7 @@ describe.each(POLICIES)('under %s', (policy) => {
     expect(cache.has('key')).toBe(tags === undefined);
   });
 
-  test('endless tags take bounded memory, bring no entry back and drop no other', () => {
+  heavyTest('endless tags take bounded memory, bring no entry back and drop no other', () => {
     const { cache, time } = openObserved({ policy, hardMaxCacheSize: 4, onRemoveWithReason: undefined });
     for (const id of range(200)) cache.set(`lasting${id}`, 'value', { tags: [`lasting${id}`] });
     cache.invalidateTags(range(100).map((id) => `lasting${id}`));
@@ -135,9 +136,9 @@ test('an invalidation in one thread holds in another', async () => {
 
 test('threads that invalidate at once miss no entry and drop no other', async () => {
   const cache = open({ hardMaxCacheSize: 2, shards: 2, cleanWindow: 1 });
-  const churn = ({ cache }, name) => {
+  const churn = ({ cache }, name, rounds) => {
     let wrong = 0;
-    for (let round = 0; round < 20_000; round++) {
+    for (let round = 0; round < rounds; round++) {
       const [key, before] = [`${name}:${round % 50}`, `${name}:${(round + 49) % 50}`];
       cache.set(key, 'value', { tags: ['common', `${name}:${round}`] });
       cache.invalidateTags([`${name}:${round - 1}`]);
@@ -146,5 +147,7 @@ test('threads that invalidate at once miss no entry and drop no other', async ()
     return wrong;
   };
   const threads = await startThreads(3, cache);
-  expect(await Promise.all(threads.map((thread, name) => thread.run(churn, name)))).toEqual([0, 0, 0]);
+  expect(await Promise.all(threads.map((thread, name) => thread.run(churn, name, bySet(3000, 20_000))))).toEqual([
+    0, 0, 0,
+  ]);
 });

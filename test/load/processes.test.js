@@ -5,6 +5,7 @@ import { fileURLToPath } from 'node:url';
 import { BigCache } from 'bigcache';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { range } from '../support/caches.js';
+import { bySet } from '../support/sets.js';
 import { askAndLeave, manualLoader, text } from './support.js';
 
 const MEMBER = fileURLToPath(new URL('./member.js', import.meta.url));
@@ -173,7 +174,7 @@ test('every caller gets the right value while the processes that load beside it 
   };
   let killing = true;
   const here = churn(cache, () => killing);
-  for (const _ of range(6)) {
+  for (const _ of range(bySet(2, 6))) {
     const member = await startMember(name);
     await member.run(({ cache }, source) => {
       let rounds = 0;

@@ -6,6 +6,7 @@ import { fileURLToPath } from 'node:url';
 import { describe, expect, test } from 'vitest';
 import { IS_LINUX, named, permitted, startProcess, withTmpfs } from '../processes/support.js';
 import { inProcess } from '../support/process.js';
+import { bySet } from '../support/sets.js';
 
 const MiB = 2 ** 20;
 const FAILING_CALL = fileURLToPath(new URL('./failing-call.cjs', import.meta.url));
@@ -77,7 +78,7 @@ test('neither unlink nor open fails when one removes the cache that the other is
       BigCache.open('test', { ...config, hardMaxCacheSize: 1 + (round % 2), logger: { warn() {} } }).close();
     }
   };
-  const making = maker.run(remake, IS_LINUX ? 300 : 50).finally(() => fs.writeFileSync(finished, ''));
+  const making = maker.run(remake, IS_LINUX ? bySet(100, 300) : 50).finally(() => fs.writeFileSync(finished, ''));
   const [removed] = await Promise.all([remover.run(remove, finished), making]);
   expect(removed).toBeGreaterThan(0);
 });

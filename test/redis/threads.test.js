@@ -6,6 +6,7 @@ import { loadSnapshot, saveSnapshot } from 'bigcache/snapshot';
 import { Piscina } from 'piscina';
 import { beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { needs } from '../support/needs.js';
+import { heavyTest } from '../support/sets.js';
 import { Fleet, MEMBER, now, ownServer, text } from './fleet.js';
 import { Server, until } from './servers.js';
 
@@ -140,19 +141,22 @@ describe.runIf(needs('redis-server'))('threads', () => {
     await expectBoundedStaleness(fleet, reader);
   });
 
-  test('the bound holds when the listening thread idles in Piscina, and for that thread when it wakes', async () => {
-    const fleet = new Fleet(server, { maxStaleness: BOUND });
-    const cache = fleet.cache();
-    const pool = new Piscina({ filename: MEMBER.href, minThreads: 1, maxThreads: 1 });
-    onTestFinished(() => pool.destroy());
-    await pool.run({ name: 'open', args: [{ target: server.target, handle: cache.handle, ...fleet.options }] });
-    const pooled = { get: (key) => pool.run({ name: 'get', args: [key] }) };
-    await seed(fleet, pooled);
-    await expectBoundedStaleness(fleet, pooled);
-    const reader = await fleet.thread(cache);
-    await seed(fleet, reader);
-    await expectBoundedStaleness(fleet, reader);
-  });
+  heavyTest(
+    'the bound holds when the listening thread idles in Piscina, and for that thread when it wakes',
+    async () => {
+      const fleet = new Fleet(server, { maxStaleness: BOUND });
+      const cache = fleet.cache();
+      const pool = new Piscina({ filename: MEMBER.href, minThreads: 1, maxThreads: 1 });
+      onTestFinished(() => pool.destroy());
+      await pool.run({ name: 'open', args: [{ target: server.target, handle: cache.handle, ...fleet.options }] });
+      const pooled = { get: (key) => pool.run({ name: 'get', args: [key] }) };
+      await seed(fleet, pooled);
+      await expectBoundedStaleness(fleet, pooled);
+      const reader = await fleet.thread(cache);
+      await seed(fleet, reader);
+      await expectBoundedStaleness(fleet, reader);
+    },
+  );
 
   test('the bound holds in a loop of hits that never lets the listener run', async () => {
     const fleet = new Fleet(server, { maxStaleness: BOUND });
@@ -166,7 +170,7 @@ describe.runIf(needs('redis-server'))('threads', () => {
     await change;
   });
 
-  test('Redis does not buffer without end for a blocked listener, which starts afresh when it wakes', async () => {
+  heavyTest('Redis does not buffer without end for a blocked listener, which starts afresh when it wakes', async () => {
     const fleet = new Fleet(await ownServer(), { maxStaleness: BOUND });
     await fleet.redis.call('CONFIG', 'SET', 'client-output-buffer-limit', 'pubsub 64kb 0 0');
     const worker = await fleet.thread(fleet.cache());

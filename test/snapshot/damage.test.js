@@ -6,6 +6,7 @@ import { BigCacheError } from 'bigcache';
 import { loadSnapshot, saveSnapshot } from 'bigcache/snapshot';
 import fc from 'fast-check';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { bySet } from '../support/sets.js';
 import { encodeFile, encodeRecords, fileOf, HEADER_BYTES, splitBlocks, u32, u64 } from './spec.js';
 import { fill, MIB, newCache, newPath, valueFor, wrongKeys } from './support.js';
 
@@ -84,13 +85,14 @@ describe('a damaged file', () => {
     ['flipped late', (file) => flipped(file, file.length - 1)],
   ])('of many blocks, %s, leaves right values and a usable cache', async (_, damage) => {
     const [path, cache] = [newPath(), newCache()];
-    await saveSnapshot(fill(newCache(), 2000, 10_000), path);
+    const count = bySet(500, 2000);
+    await saveSnapshot(fill(newCache(), count, 10_000), path);
     writeFileSync(path, damage(readFileSync(path)));
     const error = await loadSnapshot(cache, path).catch((error) => error);
     expect(error).toBeInstanceOf(BigCacheError);
     expect(error.code).toBe(DAMAGED);
     expect(wrongKeys(cache, 10_000)).toEqual([]);
-    expect([fill(cache, 2000, 10_000).len(), cache.stats().recoveries]).toEqual([2000, 0]);
+    expect([fill(cache, count, 10_000).len(), cache.stats().recoveries]).toEqual([count, 0]);
   });
 
   test('is refused if it is cut while it loads', async () => {
@@ -168,7 +170,7 @@ describe('fuzzing', () => {
       const start = at % (file.length + 1);
       return Buffer.concat([file.subarray(0, start), bytes, file.subarray(start + (keepLength ? bytes.length : cut))]);
     }, original);
-  const RUNS = { seed: 5, numRuns: 600 };
+  const RUNS = { seed: 5, numRuns: bySet(150, 600) };
 
   test('any change to a file is refused', async () => {
     const { expectRefusal } = loader();

@@ -5,6 +5,7 @@ import { seeded } from '../../build/scripts/soak/random.js';
 import { failure, MiB, open, openObserved, range } from '../support/caches.js';
 import { storeOf } from '../support/insides.js';
 import { inProcess } from '../support/process.js';
+import { heavyTest } from '../support/sets.js';
 
 /** A JSON codec that counts its decodes. */
 function countingCodec() {
@@ -317,7 +318,7 @@ describe('what is kept', () => {
     expect(heat(view, 'a').buffer.byteLength).toBe(3);
   });
 
-  test('takes little heap for keys read once, and a bounded heap for any number of hot ones', () => {
+  heavyTest('takes little heap for keys read once, and a bounded heap for any number of hot ones', () => {
     const { status, stdout, stderr } = inProcess(({ BigCache, jsonCodec }) => {
       const used = () => {
         gc();

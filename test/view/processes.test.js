@@ -5,6 +5,7 @@ import { describe, expect, test } from 'vitest';
 import { seeded } from '../../build/scripts/soak/random.js';
 import { named, startProcess, until } from '../processes/support.js';
 import { POLICIES, range } from '../support/caches.js';
+import { bySet } from '../support/sets.js';
 
 const SEED = Number(process.env.MODEL_SEED ?? 1);
 const KEYS = range(40).map((n) => `key:${n}`);
@@ -98,7 +99,7 @@ async function applyCalls(tools, now, calls) {
   }
 }
 
-describe.each(POLICIES)('under %s', (policy) => {
+describe.each(bySet(['tinylfu'], POLICIES))('under %s', (policy) => {
   test('kept values follow a model while another process makes every kind of change', async () => {
     const model = new Model(seeded(SEED));
     const shared = named({ hardMaxCacheSize: 1, shards: 2, policy, cleanWindow: 0 });
@@ -138,7 +139,7 @@ test('a write shows with no turn of the event loop, also when its writer is kill
   const plain = cache.withCodec(jsonCodec);
   const keys = KEYS.slice(0, 4);
   const roundDone = () => Number(cache.getString('done') ?? 0);
-  for (let life = 0; life < 5; life++) {
+  for (let life = 0; life < bySet(2, 5); life++) {
     const writer = await shared.join();
     const first = roundDone();
     writer.start(
