@@ -12,10 +12,10 @@ const TIMEOUT_MS = 300_000;
 
 interface Report {
   numPassedTests: number;
-  testResults: { assertionResults: { status: string; fullName: string }[] }[];
+  testResults: { assertionResults: { status: string; fullName: string; failureMessages: string[] }[] }[];
 }
 
-/** The name of the first test that fails, if one does. A run that breaks in another way proves nothing, and throws. */
+/** The first test that fails and why, if one does. A run that breaks in another way proves nothing, and throws. */
 function firstFailure(copy: string, mutations: readonly Mutation[]): string | undefined {
   execFileSync(process.execPath, ['scripts/bundle.mjs'], { cwd: copy });
   const files = new Set(mutations.map(({ testFile }) => `test/${testFile}.test.js`));
@@ -37,7 +37,10 @@ function firstFailure(copy: string, mutations: readonly Mutation[]): string | un
   // A chain of pages that runs in a circle makes V8 abort before any test can fail.
   if (!failed && stderr.includes('Fatal JavaScript')) return 'a crash of the test process';
   if (!failed && (status !== 0 || report.numPassedTests === 0)) throw new Error(`The tests did not run\n${stderr}`);
-  return failed?.fullName;
+  const reason = failed?.failureMessages[0]?.split('\n')[0];
+  // Such a test has only lost sight of the code that it is about, and has checked nothing.
+  if (reason?.includes('No write went through')) return undefined;
+  return failed && `${failed.fullName}: ${reason?.slice(0, 100)}`;
 }
 
 function mutated({ name, file, edit }: Mutation): string {

@@ -40,6 +40,7 @@ class Trial {
     [this.before, this.after] = [[], this.stores].map((stores) =>
       this.survive(this.image, stores, (cache) => contentsOf(cache, this.key)),
     );
+    this.evicted = this.survive(this.image, [], (cache) => cache.stats().keysEvicted);
     /** What a view that keeps decoded values would hold of each key before the write. */
     this.kept = this.survive(this.image, [], (cache) =>
       [...cache.keys()].map((key) => ({ key, ...getVersioned(engineOf(cache), key, false) })),
@@ -84,7 +85,11 @@ class Trial {
 
   checkBooks(cache, contents) {
     const { listener, loses } = this.scene.kind;
-    const { keysAdded, keysUpdated, entriesLost } = cache.stats();
+    const { keysAdded, keysUpdated, keysEvicted, entriesLost } = cache.stats();
+    const gone = [...this.before].filter(([key, seen]) => contents.get(key) !== seen).length;
+    // The entry that was being written may have been evicted too.
+    const newlyEvicted = keysEvicted - this.evicted - (this.after.has(this.key) ? 0 : 1);
+    assert.ok(newlyEvicted <= gone, `${newlyEvicted} evictions are counted, and ${gone} entries are gone`);
     // The old value and the new one, or the new one and one that was leaving.
     assert.ok(entriesLost <= 2 + loses, `${entriesLost} entries count as lost`);
     if (listener === 'nobody') return;
