@@ -37,7 +37,7 @@ function firstFailure(copy: string, mutations: readonly Mutation[]): string | un
   // A chain of pages that runs in a circle makes V8 abort before any test can fail.
   if (!failed && stderr.includes('Fatal JavaScript')) return 'a crash of the test process';
   if (!failed && (status !== 0 || report.numPassedTests === 0)) throw new Error(`The tests did not run\n${stderr}`);
-  const reason = failed?.failureMessages[0]?.split('\n')[0];
+  const reason = failed?.failureMessages[0]?.match(/^\w*Error\b.*/m)?.[0];
   // Such a test has only lost sight of the code that it is about, and has checked nothing.
   if (reason?.includes('No write went through')) return undefined;
   return failed && `${failed.fullName}: ${reason?.slice(0, 100)}`;

@@ -33,7 +33,7 @@ function shed(shard: Shard, store: Store): void {
   }
 }
 
-/** Brings the cost within the budget, at the expense of the fattest shards. The one just written to comes last. */
+/** Brings the cost within the budget, by evicting from the shards with the highest cost. The one just `written` comes last. */
 export function enforceBudget(engine: Engine, written: number, now: number): void {
   while (!engine.isClosed && engine.store.budget.limited) {
     if (!engine.run((store) => shedOnce(store, written, now))) return;

@@ -40,7 +40,7 @@ export const MAIN_RING = 0;
 export const INTERNAL_RING = 1;
 export const WINDOW_RING = 2;
 export const OUTBOX_RING = 3;
-/** Not a user's entry but a record of the cache's own, such as a lease. Its key never equals a user's. */
+/** It is no user's entry but a record of the cache's own, such as a lease. Its key never equals a user's. */
 export const INTERNAL = INTERNAL_RING << RING_SHIFT;
 /** Removed, or in the middle of being changed. A recovery drops it. */
 export const DEAD = 1 << 25;
@@ -52,7 +52,7 @@ export const REWRITTEN = 1 << 27;
 export const OWN_DEADLINE = 1 << 28;
 /** The policy may use this bit as it likes. */
 export const POLICY_BIT = 1 << 29;
-/** It has no value, and remembers that a loader found no such thing. */
+/** A negative entry: it has no value, and remembers that a loader found no such thing. */
 export const ABSENT = 1 << 30;
 export const EXTENDED = 1 << 31;
 /** Entries with these flags are left out of the statistics and the callbacks. */
@@ -71,7 +71,7 @@ export const STALE_WHILE_REVALIDATE = 2;
 export const STALE_IF_ERROR = 4;
 /** A word: how often it was read, up to 2^32 - 1. */
 export const HAS_REQUESTS = 1 << 2;
-/** A word: the account that it is booked on. */
+/** A word: the account that it counts towards. */
 export const HAS_ACCOUNT = 1 << 3;
 /** A float: the stamp of the last invalidation before the write. */
 export const HAS_TAGS = 1 << 4;
@@ -190,6 +190,6 @@ export function stalePeriodOf(words: Int32Array, entry: number, which: number): 
   return Number.isNaN(period) ? undefined : period;
 }
 
-/** The one rule of expiry. With NaN for `now`, only an entry that was already seen expired is. */
+/** The rule of expiry. With NO_TIME for `now`, an entry is expired only if a read has already seen it so. */
 export const isExpired = (meta: number, deadline: number, now: number): boolean =>
   deadline <= now || (meta & LAPSED) !== 0;

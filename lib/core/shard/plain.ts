@@ -118,7 +118,7 @@ export function evictPlain(shard: Shard): number {
     raiseVersion(shard.control, runHashes[i]!);
     table.remove(runHashes[i]!, runEntries[i]!);
     main.dropOldestPlain(runEntries[i]!);
-    accounting.countUnreportedEviction(runEntries[i]!, now);
+    accounting.countUnreportedEviction(runEntries[i]!);
   }
   return count;
 }

@@ -16,7 +16,7 @@ import { NEXT_DUE, RING_COSTS, RINGS } from './header.js';
 import { fence } from './lock.js';
 import type { FreePages } from './pages.js';
 
-// A ring's fields in the shard's header. HEAD and TAIL are the truth, and a recovery derives the others.
+// A ring's fields in the shard's header. A recovery trusts HEAD and TAIL, and derives the others from them.
 
 /** The oldest page. */
 const HEAD = 0;
@@ -33,7 +33,7 @@ const RING_FIELDS = 8;
 /** Where the header has the number of internal records. */
 export const INTERNAL_COUNT = RINGS + INTERNAL_RING * RING_FIELDS + COUNT;
 
-// The ring's words in a page's descriptor. FIRST is the truth, and a recovery derives the others.
+// The ring's words in a page's descriptor. A recovery trusts FIRST, and derives the others.
 
 const PREVIOUS = RING_DESCRIPTOR;
 /** The address of the first entry that starts in the page, or 0, shifted left to make room for TAGGED. */
@@ -195,7 +195,7 @@ export class Ring {
     this.totals[RING_COSTS + this.id]! += change;
   }
 
-  /** Tells the sweep and the purge of an entry that is new, or that may fall due sooner than it did. */
+  /** Notes in its page's descriptor, for the sweep and the purge, an entry that is new or may now fall due sooner. */
   announce(entry: number): void {
     const { arena, totals } = this;
     const { words, floats } = arena;
@@ -247,7 +247,7 @@ export class Ring {
     return (this.arena.words[this.arena.descriptor(page) + FIRST]! & TAGGED) !== 0;
   }
 
-  /** Forgets what was announced of a page. The entries that stay must be announced again. */
+  /** Clears what announce() has noted for a page. The entries that stay must be announced again. */
   forget(page: number): void {
     this.arena.words[this.arena.descriptor(page) + FIRST]! &= ~TAGGED;
     this.arena.floats[(this.arena.descriptor(page) + DUE) >> 1] = Infinity;
@@ -284,7 +284,7 @@ export class Ring {
     for (const page of pages) this.free.add(page);
   }
 
-  /** Derives all that is not the truth, after a write was cut short. `visit` gets each live entry. */
+  /** Rebuilds the links, the counts and the descriptors after a write was cut short. `visit` gets each live entry. */
   recover(visit: (entry: number) => void): void {
     const { words } = this.arena;
     const pages = this.pages();

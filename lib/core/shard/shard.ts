@@ -18,13 +18,13 @@ import { raiseAllVersions, raiseVersion } from './versions.js';
 
 /** In place of the time, for work that has not read the clock. No comparison with it holds, so nothing expires. */
 export const NO_TIME = Number.NaN;
-/** The way to take a lock that is not WRITING: optimistic readers go on meanwhile. */
+/** The mode of a lock that is taken only to look. Unlike with WRITING, optimistic readers go on meanwhile. */
 export const READING = 0;
 /** What removalCause() says of an entry that has no reason to leave. */
 export const ALIVE = 0;
 /** The free pages that writes leave to a shard, for entries that move. */
 export const SPARE_PAGES = 3;
-/** It keeps a few more, so that it need not go to the arena for each page. */
+/** A shard keeps a few more, so that it need not go to the arena for each page. */
 const KEPT_PAGES = SPARE_PAGES + 2;
 /** In place of the result of an operation on a key: the shard may no longer serve that key, and nothing was done. */
 export const MOVED = Symbol('the key has to be located again');
@@ -70,9 +70,13 @@ export interface Place {
   readonly publishedCost: Float64Array;
 }
 
-/** One thread's view of a shard: a lock, an index and rings of entries, in pages that it borrows from an arena. */
+/**
+ * One thread's view of a shard: a lock, an index and rings of entries, in pages that it borrows from an arena.
+ *
+ * This class and the others on the fast paths have `private` members. With `#`, a `set` takes a tenth longer on Node 20.
+ */
 export class Shard {
-  /** It means something in this thread alone. */
+  /** This thread's number for the shard. Another thread may have another, so it must not be stored. */
   readonly id: number;
   /** The last revision of the settings in which this thread has seen it serve keys. */
   revision = -1;
@@ -118,7 +122,7 @@ export class Shard {
     this.rings = [this.main, this.internal, this.window];
     const outboxPages = new FreePages(overflow, outboxBorrower, header, field.OUTBOX_FREE_CHAIN);
     this.outbox = new Outbox(new Ring(layout.OUTBOX_RING, outboxPages, header, this.totals));
-    this.accounting = new Accounting(id, arena, this.totals, this.outbox, host);
+    this.accounting = new Accounting(this, host);
   }
 
   /** The time of the operation that holds the lock. It may be NO_TIME. */
@@ -126,7 +130,7 @@ export class Shard {
     return this.time;
   }
 
-  /** The entries that the policy rules over, and their cost. */
+  /** The entries that the policy may evict, negative ones included, and their cost. */
   get count(): number {
     return this.main.count + this.window.count;
   }
@@ -135,7 +139,7 @@ export class Shard {
     return this.main.cost + this.window.cost;
   }
 
-  /** The users' entries. */
+  /** The entries that `len()` counts. */
   get length(): number {
     return this.count - this.header[field.ABSENCES]!;
   }
@@ -220,11 +224,11 @@ export class Shard {
   overwrite(entry: number, draft: Draft): void {
     const { words } = this.arena;
     const meta = draft.metaOver(words[entry + META]!);
-    // The page's descriptor is one more cache miss, and it is right already unless the entry may fall due sooner.
+    // Updating the page's descriptor costs a cache miss. It is needed only if the entry may now fall due sooner.
     const isUnusual = (draft.extras & COUNTED_EXTRAS) !== 0 || draft.deadline < layout.deadlineOf(words, entry);
     if (isUnusual) this.ringOf(entry).addCost(draft.cost - layout.costOf(words, entry));
     this.raiseVersionOf(entry);
-    this.accounting.retire(entry, RemoveReason.Replaced, this.time);
+    this.accounting.retire(entry, RemoveReason.Replaced);
     draft.writeBody(this.arena, entry);
     // The commit: the entry was DEAD while it was half written.
     Atomics.store(words, entry + META, meta);
@@ -240,7 +244,7 @@ export class Shard {
     const endField = layout.extraAt(words, entry, layout.HAS_CAPACITY) + layout.VALUE_END;
     const end = words[endField] || arena.advance(entry, layout.valueOffset(words, entry) + (length >> 2));
     this.raiseVersionOf(entry);
-    this.accounting.retire(entry, RemoveReason.Replaced, this.time);
+    this.accounting.retire(entry, RemoveReason.Replaced);
     writeBytes(arena, end, draft.bytes, length & 3);
     words[endField] = arena.advance(end, ((length & 3) + draft.length) >> 2);
     words[entry + layout.VALUE_LENGTH] = length + draft.length;
@@ -270,7 +274,7 @@ export class Shard {
 
   remove(entry: number, reason: RemoveReason): void {
     this.raiseVersionOf(entry);
-    this.accounting.retire(entry, reason, this.time);
+    this.accounting.retire(entry, reason);
     if ((this.arena.words[entry + META]! & layout.ABSENT) !== 0) this.header[field.ABSENCES]!--;
     this.table.remove(this.hashOf(entry), entry);
     this.ringOf(entry).drop(entry);
@@ -302,7 +306,8 @@ export class Shard {
     const needed = to.pagesFor(size, prefix);
     let image: Uint8Array | undefined;
     if (!free.reserve(needed)) {
-      // The copy needs the original's pages, so it goes by private memory. A thread that dies here loses the entry.
+      // The copy fits only in the original's pages, so the entry waits in private memory while those are freed.
+      // A thread that dies here loses the entry.
       if (!free.reserve(needed - this.pagesFilledBy(entry))) return false;
       image = Buffer.allocUnsafeSlow(size * 4);
       readBytes(arena, entry, image, 0, image.length);
@@ -339,7 +344,7 @@ export class Shard {
     this.publishedCost[0] = this.cost;
   }
 
-  /** The pages that an entry has to itself, and that its removal is sure to free. The youngest of a ring never is. */
+  /** How many pages the entry's removal is sure to free. Its last page may be the ring's youngest, which stays. */
   pagesFilledBy(entry: number): number {
     const { words, mask, shift } = this.arena;
     const offset = entry & mask;
