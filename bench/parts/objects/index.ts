@@ -68,10 +68,13 @@ async function start(context: Context, name: ObjectStoreName, shape: Shape) {
     return member;
   };
   const reader = await join(name);
-  await reader.call('fill');
   // Nobody else can write to an lru-cache. Its writer has a bigcache, and only takes as much of the machine.
   const writer = await join(name === 'bigcache' || name === 'lru-cache' ? 'plain' : name);
   BigCache.unlink(places.name);
+  // The writer fills, because lmdb never validates an object that the reading process has put itself.
+  await (name === 'lru-cache' ? reader : writer).call('fill');
+  await writer.call('prepareWriting');
+  await reader.call('settle');
   return { name, reader, writer, stop: () => Promise.all([reader.stop(), writer.stop()]) };
 }
 

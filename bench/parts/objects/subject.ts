@@ -9,8 +9,8 @@ import { OBJECT_STORES, type ObjectStore, type ObjectStoreName, type Shape } fro
 const REQUESTS = 2 ** 20;
 /** A batch of reads decodes at most about this many bytes, so that it fits in a burst. */
 const BATCH_BYTES = 2 ** 19;
-/** The writer goes round this many keys, which is enough to touch every version word. */
-const WRITTEN_KEYS = 100_000;
+/** The writer goes round this many keys, which is enough to change nearly every version word. */
+const WRITTEN_KEYS = 50_000;
 
 export type Operation = 'get' | 'getOrLoad' | 'set';
 
@@ -35,7 +35,10 @@ export function fill(): void {
   inTransaction(() => {
     for (let id = 0; id < shape.entries; id++) store.set(keyOf(id), productOf(id, shape.bytes));
   });
-  // Enough reads for the kept values to settle, however slow the machine is.
+}
+
+/** Enough reads for the kept values to settle, however slow the machine is. */
+export function settle(): void {
   get(Math.min(10 * shape.entries, 50_000));
   collectGarbage();
 }
@@ -84,15 +87,24 @@ export function heapGrowth(): number {
   return (process.memoryUsage().heapUsed - before) / 2 ** 20;
 }
 
-/** Writes keys that nobody reads, at this rate, until {@link stopWriting}. */
-export function startWriting(perSecond: number): void {
-  const [start, first] = [performance.now(), written];
-  const writeWhatIsDue = (): void => {
-    for (const due = first + ((performance.now() - start) * perSecond) / 1000; written < due; written++) {
+/** Writes keys that nobody reads, until there have been `total` such writes. */
+function writeUpTo(total: number): void {
+  inTransaction(() => {
+    for (; written < total; written++) {
       store.set(keyOf(shape.entries + (written % WRITTEN_KEYS)), { id: written, price: 1 });
     }
-  };
-  writing = setInterval(() => inTransaction(writeWhatIsDue), 1);
+  });
+}
+
+/** Makes the writer's keys. Its later writes then change entries, which a reader notices, while new keys would not. */
+export function prepareWriting(): void {
+  writeUpTo(WRITTEN_KEYS);
+}
+
+/** Writes at this rate, until {@link stopWriting}. */
+export function startWriting(perSecond: number): void {
+  const [start, first] = [performance.now(), written];
+  writing = setInterval(() => writeUpTo(first + ((performance.now() - start) * perSecond) / 1000), 1);
 }
 
 export function stopWriting(): void {
