@@ -30,6 +30,13 @@ export class Chore {
     if (pause !== undefined) this.start(pause);
   }
 
+  /** Does a slice now, if one is due. */
+  hurry(): void {
+    if (this.#cancel === undefined || this.#isStopped) return;
+    this.#cancel();
+    this.run();
+  }
+
   /** Ends it for good. */
   stop(): void {
     this.#isStopped = true;

@@ -163,6 +163,9 @@ export class Store implements Host {
 
   /** The bytes of shared memory that are allocated. */
   get capacity(): number {
+    // The pages of removals that have been delivered are kept for a moment, in case more come. They go now.
+    this.trimSoon();
+    this.trimming.hurry();
     return this.arenas.reduce((bytes, arena) => bytes + arena.allocatedBytes, this.#settings.fixedBytes);
   }
 
