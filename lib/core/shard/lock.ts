@@ -23,12 +23,14 @@ export const SEQUENCE = -WRITING;
 
 /** How often a waiter tries before it sleeps. That is enough for a holder that is running on another core. */
 const SPINS = 200;
+/** One that has slept before is likely to be on a crowded machine, where spinning only delays the holder. */
+const SPINS_AFTER_SLEEP = 16;
 /**
  * A sleeper wakes by itself only to check whether the holder has died. Each sleep is twice as long as the last, so that
  * many waiters do not take the processor from a holder that the system has preempted.
  */
 const FIRST_SLEEP_MS = 2;
-const LONGEST_SLEEP_MS = 64;
+const LONGEST_SLEEP_MS = 256;
 /** A reservation lapses once it has outlasted a sleep this long, as the waiter that it is for may be dead or stopped. */
 const RESERVED_MS = 16;
 /** These limit the sum of the sleeps, not the time on a clock, so a suspended process does not time out when it wakes. */
@@ -157,7 +159,7 @@ export class Lock {
     let ignoresReservation = lockedByStep !== undefined;
     for (let slept = 0; slept < TIMEOUT_MS; ) {
       let word = 0;
-      for (let spin = 0; spin < SPINS; spin++) {
+      for (let spins = since === 0 ? SPINS : SPINS_AFTER_SLEEP; spins > 0; spins--) {
         word = Atomics.load(header, LOCK);
         if ((word & OWNER) !== 0) continue;
         const isReserved = (word & STARVING) !== 0;
