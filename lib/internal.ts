@@ -32,7 +32,7 @@ export type { PrefixedReader } from './core/cache/reader.js';
 export { type PackedError, packError, unpackError } from './core/clone-error.js';
 /** @internal */
 export { checkOpenConfig, MAX_SHARDS } from './core/config.js';
-export { closedError } from './core/errors.js';
+export { closedError, hasCode, messageOf } from './core/errors.js';
 export { Inspector, type Steps } from './core/inspect/inspector.js';
 export { lazyRequire, workerFile } from './core/lazy.js';
 export { onAbort } from './core/load/aborts.js';

@@ -1,7 +1,7 @@
 // The entry file of a thread that serves HTTP for the `bigcache` command.
 import { once } from 'node:events';
 import { parentPort, workerData } from 'node:worker_threads';
-import { HttpServer, type ThreadLog } from '../lib/cli/serve/http-server.js';
+import { startServer, type ThreadLog } from '../lib/cli/serve/http-server.js';
 import { joinParts } from '../lib/cli/serve/log.js';
 import type { ThreadData, ThreadMessage } from '../lib/cli/serve/threads.js';
 import { BigCache } from '../lib/index.js';
@@ -17,12 +17,11 @@ const log: ThreadLog = {
 
 async function serve(): Promise<void> {
   const cache = BigCache.attach(handle, { logger: log });
-  const server = new HttpServer(cache, settings, log);
-  await server.listen();
+  const drain = await startServer(cache, settings, log);
   tell({ type: 'listening' });
 
   await once(mainThread, 'message');
-  await server.drain();
+  await drain();
   cache.close();
   // Ends this thread alone, even if a preloaded module keeps its event loop busy.
   process.exit();

@@ -1,9 +1,10 @@
 #!/usr/bin/env node
 import { createRequire } from 'node:module';
+import { messageOf } from '../internal.js';
 import { describeCommands, runCommand } from './commands/index.js';
 import { UsageError } from './flags.js';
 import { helpText, parseFlags } from './serve/flags.js';
-import { messageOf, printable } from './text.js';
+import { printable } from './text.js';
 
 const EXIT_FAILURE = 1;
 const EXIT_USAGE = 2;

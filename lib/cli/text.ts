@@ -1,5 +1,7 @@
 /** How the commands write text, figures and tables. */
+
 import { getSystemErrorMap, stripVTControlCharacters, styleText } from 'node:util';
+import { messageOf } from '../internal.js';
 
 export const MIB = 2 ** 20;
 
@@ -21,11 +23,6 @@ export function unescaped(text: string): string {
 /** JSON that is as safe on a terminal. */
 export function json(value: unknown): string {
   return printable(JSON.stringify(value));
-}
-
-/** The message of whatever was thrown. */
-export function messageOf(error: unknown): string {
-  return error instanceof Error ? error.message : String(error);
 }
 
 /** As {@link messageOf}, but for a failed system call just the cause, such as "permission denied". */

@@ -16,7 +16,7 @@ export interface AttachOptions {
   clock?: (() => number) | undefined;
   /** The cost of a value whose write names none. Default: 1. */
   cost?: ((value: Buffer) => number) | undefined;
-  /** Hears of callbacks that throw and refreshes that fail, and with `verbose` of more. Default: `console`. */
+  /** Is told of callbacks that throw and refreshes that fail, and with `verbose` of more. Default: `console`. */
   logger?: Logger | undefined;
 }
 
@@ -40,7 +40,7 @@ export interface Config extends AttachOptions {
   maxCost?: number | undefined;
   /** The counters in the frequency sketch of `'tinylfu'`. Default: they follow the number of entries. */
   numCounters?: number | undefined;
-  /** Hears each removal once, whichever thread caused it, and never under a lock. */
+  /** Called once for each removal, whichever thread caused it, and never under a lock. */
   onRemove?: ((key: string, value: Buffer) => void) | undefined;
   /** As `onRemove`, with the reason. */
   onRemoveWithReason?: ((key: string, value: Buffer, reason: RemoveReason) => void) | undefined;
@@ -48,7 +48,7 @@ export interface Config extends AttachOptions {
   onRemoveWithMetadata?: ((key: string, value: Buffer, metadata: KeyMetadata) => void) | undefined;
   /** The reasons that reach those callbacks. Default: Expired, NoSpace and Deleted. */
   onRemoveFilter?: readonly RemoveReason[] | undefined;
-  /** Hears each write that was refused, in any thread. */
+  /** Called for each write that was refused, in any thread. */
   onReject?: ((key: string, value: Buffer) => void) | undefined;
   /** Counts the reads of each key, for `keyMetadata`. Reads then take the shard's lock. Default: false. */
   statsEnabled?: boolean | undefined;

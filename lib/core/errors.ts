@@ -37,3 +37,10 @@ export class BigCacheError extends Error {
 export function closedError(): BigCacheError {
   return new BigCacheError('ERR_CLOSED', 'the cache is closed in this thread; attach to its handle to use it again');
 }
+
+/** Whether `error` has this code. Unlike a class, a code is kept when an error comes from another thread. */
+export const hasCode = (error: unknown, code: ErrorCode | 'ENOENT'): boolean =>
+  (error as { code?: unknown } | undefined)?.code === code;
+
+/** The message of whatever was thrown. */
+export const messageOf = (error: unknown): string => (error instanceof Error ? error.message : String(error));

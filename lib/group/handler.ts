@@ -58,44 +58,36 @@ class RequestOptions implements PeerGetOptions {
 }
 
 /** The server's half of groupcache's HTTP protocol. */
-export class RequestHandler {
-  readonly #settings: PoolSettings;
-  readonly #findGroup: (name: string) => GroupEndpoint | undefined;
-  readonly #secret: Buffer | undefined;
-  readonly #watchedSockets = new WeakSet<Socket>();
-  #warnedOfLongKey = false;
-
-  constructor(settings: PoolSettings, findGroup: (name: string) => GroupEndpoint | undefined) {
-    this.#settings = settings;
-    this.#findGroup = findGroup;
-    this.#secret = settings.secret === undefined ? undefined : Buffer.from(settings.secret);
-  }
+export function createPeerHandler(settings: PoolSettings, findGroup: (name: string) => GroupEndpoint | undefined) {
+  const secret = settings.secret === undefined ? undefined : Buffer.from(settings.secret);
+  const watchedSockets = new WeakSet<Socket>();
+  let warnedOfLongKey = false;
 
   /** Answers a request. Whatever goes wrong becomes the reply. */
-  handle(request: IncomingMessage, response: ServerResponse): void {
-    this.#serve(request, response).catch((error: unknown) => {
+  function handle(request: IncomingMessage, response: ServerResponse): void {
+    serve(request, response).catch((error: unknown) => {
       const message = error instanceof Error ? error.message : 'internal error';
       sendRefusal(response, refusalFor(error, STATUSES) ?? new Refusal(500, message));
     });
   }
 
-  async #serve(request: IncomingMessage, response: ServerResponse): Promise<void> {
+  async function serve(request: IncomingMessage, response: ServerResponse): Promise<void> {
     const { method = '' } = request;
-    const { basePath } = this.#settings;
+    const { basePath } = settings;
     const wholePath = pathOf(request.url ?? '');
     if (!wholePath.startsWith(basePath)) throw new Refusal(404, `not found: groups are served under ${basePath}`);
-    this.#authorize(request);
-    this.#watchForLongKeys(request.socket);
+    authorize(request);
+    watchForLongKeys(request.socket);
 
     const path = wholePath.slice(basePath.length);
     const slash = path.indexOf('/');
     const keyInPath = slash !== -1;
     if (!keyInPath && request.headers['content-type'] !== PROTOBUF) throw new Refusal(400, 'bad request');
     const name = requireText(unescapeSegment(keyInPath ? path.slice(0, slash) : path));
-    const group = this.#findGroup(name);
+    const group = findGroup(name);
     if (group === undefined) throw new Refusal(404, `no such group: ${name}`);
 
-    const message = method === 'PUT' || !keyInPath ? await this.#readMessage(request) : undefined;
+    const message = method === 'PUT' || !keyInPath ? await readMessage(request) : undefined;
     // As in mailgun's fork, the key of a message counts and the path's does not.
     const key = requireText(message ? decodeText(Buffer.from(message.key)) : unescapeSegment(path.slice(slash + 1)));
 
@@ -114,12 +106,12 @@ export class RequestHandler {
     }
   }
 
-  #authorize(request: IncomingMessage): void {
+  function authorize(request: IncomingMessage): void {
     const { method = '' } = request;
-    if (this.#secret !== undefined) requireToken(request, this.#secret);
+    if (secret !== undefined) requireToken(request, secret);
     if (READS.includes(method)) return;
     if (!WRITES.includes(method)) throw new Refusal(405, 'method not allowed', ['Allow', `${[...READS, ...WRITES]}`]);
-    if (this.#secret === undefined && !this.#settings.allowUnauthenticatedWrites) {
+    if (secret === undefined && !settings.allowUnauthenticatedWrites) {
       throw new Refusal(403, 'writes are off: give every HttpPool a secret, or set allowUnauthenticatedWrites');
     }
   }
@@ -128,18 +120,18 @@ export class RequestHandler {
    * Node refuses a head over the server's `maxHeaderSize` before any handler sees it, and a Go peer then loads the key
    * without a word. The only trace is an error on the connection, which peers keep alive.
    */
-  #watchForLongKeys(socket: Socket): void {
-    if (this.#watchedSockets.has(socket)) return;
-    this.#watchedSockets.add(socket);
+  function watchForLongKeys(socket: Socket): void {
+    if (watchedSockets.has(socket)) return;
+    watchedSockets.add(socket);
     socket.on('error', ({ code }: NodeJS.ErrnoException) => {
-      if (code !== 'HPE_HEADER_OVERFLOW' || this.#warnedOfLongKey) return;
-      this.#warnedOfLongKey = true;
+      if (code !== 'HPE_HEADER_OVERFLOW' || warnedOfLongKey) return;
+      warnedOfLongKey = true;
       process.emitWarning(LONG_KEY_WARNING, 'BigCacheWarning');
     });
   }
 
-  async #readMessage(request: IncomingMessage): Promise<RequestMessage & { key: Uint8Array }> {
-    const body = await readBody(request, this.#settings.maxBodyBytes);
+  async function readMessage(request: IncomingMessage): Promise<RequestMessage & { key: Uint8Array }> {
+    const body = await readBody(request, settings.maxBodyBytes);
     if (body === undefined) throw new Refusal(400, 'the request broke off');
     let message: RequestMessage;
     try {
@@ -150,6 +142,8 @@ export class RequestHandler {
     if (message.key === undefined) throw new Refusal(400, 'malformed message: it has no key');
     return { ...message, key: message.key };
   }
+
+  return handle;
 }
 
 /** Bytes that no string has are refused rather than taken for a similar key. A Go peer then loads the key itself. */

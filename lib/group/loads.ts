@@ -1,7 +1,7 @@
 import { BigCacheError, type LoadContext, type Loader, type LoadOptions } from '../index.js';
-import { callLoader, Loaded, RunningFetches, throttledWarning, type Value } from '../internal.js';
+import { callLoader, Loaded, messageOf, RunningFetches, throttledWarning, type Value } from '../internal.js';
 import type { Entries } from './entries.js';
-import { FetchOptions, messageOf, type Peer, type PeerAnswer, type PeerGetOptions } from './peers.js';
+import { FetchOptions, type Peer, type PeerAnswer, type PeerGetOptions } from './peers.js';
 import { Count } from './stats.js';
 
 /** What one caller asks of a load. The rest is the group's to decide. */

@@ -1,5 +1,7 @@
 // The seam between a group and its transport. A group knows nothing of HTTP, and a transport nothing of the cache.
+
 import { BigCacheError } from '../index.js';
+import { messageOf } from '../internal.js';
 
 /** What may end a call early. */
 export interface CallOptions {
@@ -91,9 +93,4 @@ export class PeerWriteError extends BigCacheError {
     });
     this.failures = failures;
   }
-}
-
-/** The text of whatever was thrown. */
-export function messageOf(error: unknown): string {
-  return error instanceof Error ? error.message : String(error);
 }

@@ -1,7 +1,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { BigCacheError } from '../index.js';
 import { PeerClient, poolClosedError } from './client.js';
-import { RequestHandler } from './handler.js';
+import { createPeerHandler } from './handler.js';
 import { HttpPeer } from './http-peer.js';
 import type { GroupEndpoint, Peer, PeerPicker } from './peers.js';
 import { checkPeerUrl, type HttpPoolOptions, type PoolSettings, resolvePoolOptions } from './pool-options.js';
@@ -29,11 +29,10 @@ export class HttpPool implements PeerPicker {
     checkPeerUrl('selfUrl', selfUrl);
     this.#self = selfUrl;
     this.#settings = resolvePoolOptions(options);
-    const requests = new RequestHandler(this.#settings, (name) => {
+    this.handler = createPeerHandler(this.#settings, (name) => {
       this.#assertOpen();
       return this.#groups.get(name);
     });
-    this.handler = (request, response) => requests.handle(request, response);
   }
 
   /**

@@ -1,4 +1,3 @@
-import { AsyncResource } from 'node:async_hooks';
 import { CacheAccess, type Counters } from '../internal.js';
 import { Copies } from './copies.js';
 import type { Deployment } from './deployment.js';
@@ -32,7 +31,6 @@ export class Backend {
     const access = new CacheAccess(settings.cache);
     const names = new Names(Buffer.concat([keyPrefix, Buffer.from(settings.prefix)]), router.hasSlots);
     const counters = access.counters(`redis ${identity} ${names.prefix.toString('hex')}`);
-    const warn = AsyncResource.bind((message: string) => access.logger.warn(`bigcache: ${message}`));
     this.settings = settings;
     this.access = access;
     this.counters = counters;
@@ -42,7 +40,7 @@ export class Backend {
     this.tags = new Tags(router, names, this.entries);
     this.copies = new Copies(access, counters.id, settings.timeout / 4);
     this.freshness = new Freshness(counters, settings.maxStaleness);
-    this.listener = new Listener(this, warn);
+    this.listener = new Listener(this);
     router.onDemotion = () => this.copies.dropAllSoon();
   }
 

@@ -4,6 +4,7 @@ import {
   BUSY,
   type CacheAccess,
   type Call,
+  hasCode,
   Loaded,
   type PrefixedReader,
   RunningFetches,
@@ -11,7 +12,7 @@ import {
   withoutWaiting,
 } from '../internal.js';
 import type { RemoteValue } from './entries.js';
-import { hasCode, ignore } from './errors.js';
+import { ignore } from './errors.js';
 import { fitsAsKey } from './options.js';
 
 /** The result of a shared load. */
@@ -53,7 +54,6 @@ function unpackLoadResult(bytes: Buffer): LoadResult {
 export class Copies {
   readonly #access: CacheAccess;
   readonly #reader: PrefixedReader;
-  readonly #copyPrefix: string;
   readonly #loadPrefix: string;
   readonly #refreshPrefix: string;
   /** The tag that every copy carries. */
@@ -68,7 +68,6 @@ export class Copies {
   constructor(access: CacheAccess, id: number, waitMs: number) {
     this.#access = access;
     this.#reader = access.reader(`\0r${id}:`);
-    this.#copyPrefix = this.#reader.prefix;
     this.#loadPrefix = `\0l${id}:`;
     this.#refreshPrefix = `\0f${id}:`;
     this.#tags = [`\0r${id}`];
@@ -80,12 +79,12 @@ export class Copies {
   }
 
   getMany(keys: readonly string[]): (Buffer | undefined)[] {
-    return this.#access.cache.getMany(keys.map((key) => this.#copyPrefix + key));
+    return this.#access.cache.getMany(keys.map((key) => this.#reader.prefix + key));
   }
 
   /** Makes a copy with `read`, once for all the threads that miss together. */
   fill(key: string, read: () => Promise<RemoteValue | undefined>): Promise<Buffer | undefined> {
-    const call = { key: this.#copyPrefix + key, options: { tags: this.#tags } };
+    const call = { key: this.#reader.prefix + key, options: { tags: this.#tags } };
     let isOwn = false;
     const filling = this.#join(call, () => {
       isOwn = true;
@@ -135,7 +134,7 @@ export class Copies {
 
   /** Drops the copy of a key, or the one that is being made. Other programs may name keys that can have none. */
   dropSoon(key: string): void {
-    if (fitsAsKey(key)) this.#enqueue(this.#copyPrefix + key);
+    if (fitsAsKey(key)) this.#enqueue(this.#reader.prefix + key);
   }
 
   dropAllSoon(): void {
@@ -148,7 +147,7 @@ export class Copies {
   }
 
   #namesOf(key: string): string[] {
-    return [this.#copyPrefix + key, this.#loadPrefix + key, this.#refreshPrefix + key];
+    return [this.#reader.prefix + key, this.#loadPrefix + key, this.#refreshPrefix + key];
   }
 
   #enqueue(name: string | typeof ALL): void {

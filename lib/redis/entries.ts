@@ -1,6 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { hasCode } from '../internal.js';
 import type { Command } from './connection.js';
-import { hasCode, isReply } from './errors.js';
+import { isReply } from './errors.js';
 import { decodeLabel, type EntryNames, encodeLabel, type Label, type Names, RESERVED } from './names.js';
 import type { Router } from './router.js';
 import { DELETE_IF, IS_LIVE, lifetime, REMOVE, REVOKE, SWAP, WRITE, WRITE_LEASED } from './scripts.js';
@@ -103,7 +104,7 @@ export class Entries {
   /** Whether the key's value or load has this token. */
   async isLive(key: string, token: string): Promise<boolean> {
     const { value, lease, label } = this.#names.entry(key);
-    return (await IS_LIVE.run(this.#router, [value, lease, label], token)) === 1;
+    return (await IS_LIVE(this.#router, [value, lease, label], token)) === 1;
   }
 
   async #change(
@@ -116,7 +117,7 @@ export class Entries {
     const toChange = ([done, old]: ChangeReply): Change => ({ done: done === 1, old: decodeLabel(old) });
     for (const pause of PAUSES_FOR_A_MOVE) {
       try {
-        const outcome = await script.run(this.#router, [names.value, names.lease, names.label], ...args);
+        const outcome = await script(this.#router, [names.value, names.lease, names.label], ...args);
         return toChange(outcome as ChangeReply);
       } catch (error) {
         if (!isReply(error, 'TRYAGAIN')) throw error;
@@ -151,10 +152,10 @@ async function writeInSteps(
   await router.ask(names.lease, ['DEL', names.lease]);
   // The old value goes before its label does, or a failure in between would put it out of reach of its tags.
   if ((await textOf(router, names.label)) !== '') await router.ask(names.value, ['DEL', names.value]);
-  const old = await SWAP.run(router, [names.label], label, lifetime(ttl));
+  const old = await SWAP(router, [names.label], label, lifetime(ttl));
   await router.ask(names.value, ['SET', names.value, bytes, ...expiry(ttl)]);
   // Another write, or an invalidation, took the label in between.
-  if (label !== '' && (await textOf(router, names.label)) !== label) await DELETE_IF.run(router, [names.value], bytes);
+  if (label !== '' && (await textOf(router, names.label)) !== label) await DELETE_IF(router, [names.value], bytes);
   return [1, old];
 }
 
@@ -170,16 +171,16 @@ async function writeLeasedInSteps(
   // The label is read before the lease, so that it cannot be that of a later write.
   const oldLabel = await textOf(router, names.label);
   if ((await textOf(router, names.lease)) !== token || oldLabel.startsWith(token)) return [0, null];
-  if (old !== undefined) await DELETE_IF.run(router, [names.value], old);
+  if (old !== undefined) await DELETE_IF(router, [names.value], old);
   if ((await router.ask(names.value, ['GET', names.value])) !== null) return [0, null];
-  if (oldLabel !== '') await DELETE_IF.run(router, [names.label], oldLabel);
+  if (oldLabel !== '') await DELETE_IF(router, [names.label], oldLabel);
   if (label !== '' && !(await add(names.label, label))) return [0, null];
   if (bytes === undefined || (await add(names.value, bytes))) {
     // Every write and invalidation takes the lease first, so if it is still ours, none came in between.
-    if (await DELETE_IF.run(router, [names.lease], token)) return [1, oldLabel || null];
-    if (bytes !== undefined) await DELETE_IF.run(router, [names.value], bytes);
+    if (await DELETE_IF(router, [names.lease], token)) return [1, oldLabel || null];
+    if (bytes !== undefined) await DELETE_IF(router, [names.value], bytes);
   }
-  await DELETE_IF.run(router, [names.label], label);
+  await DELETE_IF(router, [names.label], label);
   return [0, null];
 }
 
@@ -187,7 +188,7 @@ async function writeLeasedInSteps(
 async function removeInSteps(router: Router, names: EntryNames): Promise<ChangeReply> {
   await router.ask(names.lease, ['DEL', names.lease]);
   const removed = (await router.ask(names.value, ['DEL', names.value])) as number;
-  const old = await SWAP.run(router, [names.label], '', '0');
+  const old = await SWAP(router, [names.label], '', '0');
   // The label may be that of a write in between, whose value must not stay without it.
   if (old !== null) await router.ask(names.value, ['DEL', names.value]);
   return [removed, old];
@@ -195,7 +196,7 @@ async function removeInSteps(router: Router, names: EntryNames): Promise<ChangeR
 
 /** REVOKE. */
 async function revokeInSteps(router: Router, names: EntryNames, token: string): Promise<ChangeReply> {
-  const ended = (await DELETE_IF.run(router, [names.lease], token)) as number;
+  const ended = (await DELETE_IF(router, [names.lease], token)) as number;
   if (!(await textOf(router, names.label)).startsWith(token)) return [ended, null];
   return [1, (await removeInSteps(router, names))[1]];
 }

@@ -1,6 +1,8 @@
 // An outage passes, so the tier waits it out or works around it. A refusal stays until somebody changes Redis or the
 // call, so it goes to the caller.
-import { BigCacheError, type ErrorCode } from '../index.js';
+
+import { BigCacheError } from '../index.js';
+import { hasCode } from '../internal.js';
 
 /** The replies by which a server says "not now". */
 const OUTAGE = /^(BUSY|CLUSTERDOWN|LOADING|MASTERDOWN|READONLY|TRYAGAIN) |^ERR max number of clients/;
@@ -36,11 +38,6 @@ export class ReplyError extends BigCacheError {
 /** Whether `error` is an error reply of one of these kinds. */
 export function isReply(error: unknown, ...kinds: string[]): error is ReplyError {
   return error instanceof ReplyError && kinds.includes(error.words[0]!);
-}
-
-/** Whether `error` has this code. Unlike a class, a code is kept when an error comes from another thread. */
-export function hasCode(error: unknown, code: ErrorCode): boolean {
-  return (error as { code?: unknown } | undefined)?.code === code;
 }
 
 /** Whether Redis takes no writes for now: it is out of reach, full, unable to save, or short of replicas. */

@@ -1,7 +1,7 @@
-import { monotonicNow } from '../internal.js';
+import { hasCode, monotonicNow } from '../internal.js';
 import type { Backend } from './backend.js';
 import type { Command } from './connection.js';
-import { hasCode, ignore } from './errors.js';
+import { ignore } from './errors.js';
 import { type EntryNames, type Label, newLabel } from './names.js';
 import { DELETE_IF, lifetime, OVERDUE } from './scripts.js';
 
@@ -10,7 +10,7 @@ const RENEWALS_IN_LEASE = 3;
 const WATCH_NEXT = ['CLIENT', 'CACHING', 'YES'];
 
 /** What a load has found. Redis keeps the value, or a negative entry, for `ttl`. If that is 0, the old value just goes. */
-export interface Outcome {
+export interface LoadedEntry {
   readonly value: Buffer | undefined;
   readonly ttl: number;
   readonly tags: readonly string[];
@@ -20,7 +20,7 @@ export interface Outcome {
 export async function markOverdue({ names, router }: Backend, key: string, waited: number): Promise<void> {
   const { lease, overdue } = names.entry(key);
   const token = (await router.ask(lease, ['GET', lease])) as Buffer | null;
-  if (token !== null) await OVERDUE.run(router, [overdue], 'mark', token, String(Math.floor(waited)));
+  if (token !== null) await OVERDUE(router, [overdue], 'mark', token, String(Math.floor(waited)));
 }
 
 /**
@@ -69,7 +69,7 @@ export class Lease {
     this.heldAt = monotonicNow();
     // GET decides, not the reply to SET, which is "taken" if the command had to be sent twice.
     const token = String((await router.send(lease, take, ['GET', lease])).replies[1]);
-    if (token !== this.#id && (await OVERDUE.run(router, [overdue], 'join', token)) !== 1) return false;
+    if (token !== this.#id && (await OVERDUE(router, [overdue], 'join', token)) !== 1) return false;
     this.#label = { ...this.#label, token };
     return true;
   }
@@ -104,8 +104,8 @@ export class Lease {
     this.#onLost(this.#ending);
   }
 
-  /** Stores the outcome, unless a write or an invalidation has overtaken it. */
-  async store({ value, ttl, tags: storedTags }: Outcome): Promise<void> {
+  /** Stores what was loaded, unless a write or an invalidation has overtaken it. */
+  async store({ value, ttl, tags: storedTags }: LoadedEntry): Promise<void> {
     const { entries, tags, settings } = this.#backend;
     await this.#stopRenewing();
     const isKept = ttl > 0;
@@ -153,9 +153,9 @@ export class Lease {
     const { router, tags } = this.#backend;
     const { lease, overdue } = this.names;
     const { token } = this.#label;
-    const isShared = (await OVERDUE.run(router, [overdue], how, token).catch(ignore)) === 1;
+    const isShared = (await OVERDUE(router, [overdue], how, token).catch(ignore)) === 1;
     if (how === 'end' || !isShared) {
-      await DELETE_IF.run(router, [lease], token)
+      await DELETE_IF(router, [lease], token)
         // Where scripts are refused, the lease goes whoever has it by now. That costs at most another load.
         .catch((error) => hasCode(error, 'ERR_REDIS') && router.ask(lease, ['DEL', lease]))
         .catch(ignore);

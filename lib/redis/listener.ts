@@ -1,8 +1,9 @@
+import { AsyncResource } from 'node:async_hooks';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { closedError, monotonicNow } from '../internal.js';
+import { closedError, hasCode, monotonicNow } from '../internal.js';
 import type { Backend } from './backend.js';
 import { Connection, type Endpoint } from './connection.js';
-import { ConnectionError, hasCode, ignore, tierClosedError } from './errors.js';
+import { ConnectionError, ignore, tierClosedError } from './errors.js';
 import { parseSlots } from './slots.js';
 
 /** How many heartbeats are sent in each `maxStaleness`. */
@@ -30,9 +31,9 @@ export class Listener {
   #mustDropAll = false;
   #running = false;
 
-  constructor(backend: Backend, warn: (message: string) => void) {
-    this.#warn = warn;
+  constructor(backend: Backend) {
     this.#backend = backend;
+    this.#warn = AsyncResource.bind((message: string) => backend.access.logger.warn(`bigcache: ${message}`));
   }
 
   /** Listens from now on, through any failure. `onAttempt` is told of each heartbeat, and of each failure. */

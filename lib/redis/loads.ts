@@ -3,6 +3,7 @@ import type { LoadContext, Loader, LoadOptions } from '../index.js';
 import {
   callLoader,
   checkObject,
+  hasCode,
   monotonicNow,
   optionsForLoader,
   throttledWarning,
@@ -12,8 +13,8 @@ import {
 } from '../internal.js';
 import type { Backend } from './backend.js';
 import type { LoadResult } from './copies.js';
-import { hasCode, ignore, isUnwritable, tierClosedError } from './errors.js';
-import { Lease, markOverdue, type Outcome } from './lease.js';
+import { ignore, isUnwritable, tierClosedError } from './errors.js';
+import { Lease, type LoadedEntry, markOverdue } from './lease.js';
 import { checkSetOptions } from './options.js';
 
 /** A process that waits for another's load looks for the value after this long, then ever less often. */
@@ -171,7 +172,7 @@ export class Loads {
     if (hasCode(error, 'ERR_REDIS')) this.#warn(`loaded values are not stored: ${(error as Error).message}`);
   }
 
-  async #runLoader({ key, loader, options, controller }: Request, old: Buffer | undefined): Promise<Outcome> {
+  async #runLoader({ key, loader, options, controller }: Request, old: Buffer | undefined): Promise<LoadedEntry> {
     const { signal } = controller;
     signal.throwIfAborted();
     const context: LoadContext = { signal, stale: old && Buffer.from(old), options: optionsForLoader(options) };

@@ -1,7 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { hasCode } from '../internal.js';
 import { type Command, Connection, type Endpoint } from './connection.js';
 import type { Deployment } from './deployment.js';
-import { ConnectionError, hasCode, ignore, isReply, tierClosedError } from './errors.js';
+import { ConnectionError, ignore, isReply, tierClosedError } from './errors.js';
 import type { Settings } from './options.js';
 import { completeAddress, parseSlots, SLOT_COUNT, type SlotRange, slotOf } from './slots.js';
 

@@ -5,26 +5,18 @@ import { isReply } from './errors.js';
 import { NEGATIVE_MARK } from './names.js';
 import type { Router } from './router.js';
 
-/** A script, sent by its digest once the server knows it. */
-class Script {
-  readonly #source: string;
-  readonly #digest: string;
-
-  constructor(source: string) {
-    this.#source = source;
-    this.#digest = createHash('sha1').update(source).digest('hex');
-  }
-
-  /** Runs it on keys of one slot. */
-  async run(router: Router, keys: readonly Buffer[], ...args: Command): Promise<unknown> {
+/** A function that runs a script on keys of one slot. It sends only the digest once the server knows the script. */
+function script(source: string) {
+  const digest = createHash('sha1').update(source).digest('hex');
+  return async (router: Router, keys: readonly Buffer[], ...args: Command): Promise<unknown> => {
     const rest = [String(keys.length), ...keys, ...args];
     try {
-      return await router.ask(keys[0]!, ['EVALSHA', this.#digest, ...rest]);
+      return await router.ask(keys[0]!, ['EVALSHA', digest, ...rest]);
     } catch (error) {
       if (!isReply(error, 'NOSCRIPT')) throw error;
-      return router.ask(keys[0]!, ['EVAL', this.#source, ...rest]);
+      return router.ask(keys[0]!, ['EVAL', source, ...rest]);
     }
-  }
+  };
 }
 
 /** A lifetime as the scripts take it: whole milliseconds, and 0 for never. */
@@ -58,14 +50,14 @@ local function replace(bytes, ttl, text)
 end`;
 
 /** Arguments: bytes, lifetime, label or "". Gives that it stored, and the label it replaced. */
-export const WRITE = new Script(`${ENTRY}${PUT}${REPLACE}
+export const WRITE = script(`${ENTRY}${PUT}${REPLACE}
 return replace(ARGV[1], ARGV[2], ARGV[3])`);
 
 /**
  * Arguments: token, lifetime, label or "", then the new and the old value, each as "1" and its bytes, or as "0" and "".
  * As WRITE, but only under the lease with this token, and only if no other value has taken the old one's place.
  */
-export const WRITE_LEASED = new Script(`${ENTRY}${PUT}${REPLACE}
+export const WRITE_LEASED = script(`${ENTRY}${PUT}${REPLACE}
 local bytes, old = ARGV[4] == '1' and ARGV[5], ARGV[6] == '1' and ARGV[7]
 local current = redis.call('GET', value)
 if redis.call('GET', lease) == ARGV[1] and (not current or current == old) then
@@ -75,13 +67,13 @@ local ranBefore = current == bytes and redis.call('GET', label) == ARGV[3]
 return {ranBefore and 1 or 0, false}`);
 
 /** Gives whether there was a value, and its label. */
-export const REMOVE = new Script(`${ENTRY}
+export const REMOVE = script(`${ENTRY}
 local old = redis.call('GET', label)
 redis.call('DEL', lease, label)
 return {redis.call('DEL', value), old}`);
 
 /** Argument: a token. Ends the load or removes the value that has it. Gives whether one had, and the value's label. */
-export const REVOKE = new Script(`${ENTRY}${LABELLED}
+export const REVOKE = script(`${ENTRY}${LABELLED}
 if redis.call('GET', lease) == ARGV[1] then return {redis.call('DEL', lease), false} end
 local old = labelled(ARGV[1])
 if not old then return {0, false} end
@@ -89,7 +81,7 @@ redis.call('DEL', value, label)
 return {1, old}`);
 
 /** Argument: a token. Gives whether a load, a value or a negative entry has it. Removes a label whose value is gone. */
-export const IS_LIVE = new Script(`${ENTRY}${LABELLED}
+export const IS_LIVE = script(`${ENTRY}${LABELLED}
 if redis.call('GET', lease) == ARGV[1] then return 1 end
 local text = labelled(ARGV[1])
 if not text then return 0 end
@@ -105,7 +97,7 @@ return 0`);
  * - join: gives whether one more attempt may begin. The wait for that is a second, and doubles with each attempt.
  * - leave, end: one attempt stops, or ends the load for all. Each gives whether others are running.
  */
-export const OVERDUE = new Script(`
+export const OVERDUE = script(`
 local action, token = ARGV[1], ARGV[2]
 local load = cjson.decode(redis.call('GET', KEYS[1]) or '{}')
 if load.token ~= token and action ~= 'mark' then return 0 end
@@ -127,13 +119,13 @@ redis.call('SET', KEYS[1], cjson.encode(load), 'PX', 120000)
 return 1`);
 
 /** One key. Arguments: bytes or "" to delete, lifetime. Gives what was there. */
-export const SWAP = new Script(`${PUT}
+export const SWAP = script(`${PUT}
 local old = redis.call('GET', KEYS[1])
 if ARGV[1] == '' then redis.call('DEL', KEYS[1]) else put(KEYS[1], ARGV[1], ARGV[2]) end
 return old`);
 
 /** One key. Argument: bytes. Deletes the key if it holds them; gives whether it did. */
-export const DELETE_IF = new Script(`
+export const DELETE_IF = script(`
 return redis.call('GET', KEYS[1]) == ARGV[1] and redis.call('DEL', KEYS[1]) or 0`);
 
 /**
@@ -157,7 +149,7 @@ end`;
  * A tag. Arguments: member, lifetime, a count, and "exactly" if the lifetime may replace a longer one. Adds the member;
  * gives that many members at random.
  */
-export const ENLIST = new Script(`${TAG}
+export const ENLIST = script(`${TAG}
 local score = ARGV[2] == '0' and 'inf' or string.format('%.0f', now + ARGV[2])
 redis.call('ZADD', tag, ARGV[4] == 'exactly' and 'CH' or 'GT', score, ARGV[1])
 local sample = redis.call('ZRANDMEMBER', tag, ARGV[3])
@@ -165,7 +157,7 @@ tidy(redis.call('ZCARD', tag))
 return sample`);
 
 /** A tag. Arguments: the members to remove. */
-export const DELIST = new Script(`${TAG}
+export const DELIST = script(`${TAG}
 local size = redis.call('ZCARD', tag)
 tidy(size - redis.call('ZREM', tag, unpack(ARGV)))`);
 
@@ -187,12 +179,12 @@ local function trim()
 end`;
 
 /** The log. Argument: a load's id. */
-export const BEGIN_LOAD = new Script(`${LOG}
+export const BEGIN_LOAD = script(`${LOG}
 redis.call('ZADD', log, 'NX', text(-now), ARGV[1])
 redis.call('PEXPIRE', log, LIFETIME_MS)`);
 
 /** The log. Arguments: a load's id, then tags. Gives whether none of them was invalidated since the load began. */
-export const END_LOAD = new Script(`${LOG}
+export const END_LOAD = script(`${LOG}
 local start = redis.call('ZSCORE', log, ARGV[1])
 if not start then return 0 end
 local untouched = 1
@@ -204,6 +196,6 @@ trim()
 return untouched`);
 
 /** The log. Arguments: the tags that are being invalidated. A full Redis allows ZADD once `trim` has written. */
-export const LOG_INVALIDATION = new Script(`${LOG}
+export const LOG_INVALIDATION = script(`${LOG}
 if redis.call('ZCARD', log) == 0 or not trim() then return end
 for _, tag in ipairs(ARGV) do redis.call('ZADD', log, text(now), '#' .. tag) end`);

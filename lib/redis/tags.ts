@@ -66,7 +66,7 @@ export class Tags {
    * Gives whether that worked.
    */
   beginLoad(id: string): Promise<boolean> {
-    return BEGIN_LOAD.run(this.#router, [this.#names.log], id).then(
+    return BEGIN_LOAD(this.#router, [this.#names.log], id).then(
       () => true,
       () => false,
     );
@@ -74,7 +74,7 @@ export class Tags {
 
   /** Gives whether it is certain that none of `tags` was invalidated since {@link beginLoad}. */
   async endLoad(id: string, tags: readonly string[]): Promise<boolean> {
-    return (await END_LOAD.run(this.#router, [this.#names.log], id, ...tags.map(encodeText)).catch(ignore)) === 1;
+    return (await END_LOAD(this.#router, [this.#names.log], id, ...tags.map(encodeText)).catch(ignore)) === 1;
   }
 
   /** The step after a store: lists the new write again, and takes the one it replaced off its lists. */
@@ -95,7 +95,7 @@ export class Tags {
     for (let first = 0; first < tags.length; first += TAGS_AT_ONCE) {
       const batch = tags.slice(first, first + TAGS_AT_ONCE);
       // The log comes first: a load lists itself under a tag that it adds, and then reads the log.
-      await LOG_INVALIDATION.run(this.#router, [this.#names.log], ...batch.map(encodeText));
+      await LOG_INVALIDATION(this.#router, [this.#names.log], ...batch.map(encodeText));
       await Promise.all(batch.map((tag) => this.#invalidate(tag, onKey)));
     }
   }
@@ -110,13 +110,8 @@ export class Tags {
     let cursor = '0';
     let scannedOver: unknown;
     for (;;) {
-      const { replies, connection } = await this.#router.send(name, [
-        'ZSCAN',
-        name,
-        cursor,
-        'COUNT',
-        String(SCAN_BATCH),
-      ]);
+      const scan = ['ZSCAN', name, cursor, 'COUNT', String(SCAN_BATCH)];
+      const { replies, connection } = await this.#router.send(name, scan);
       const [next, membersAndScores] = replies[0] as [Buffer, Buffer[]];
       const members = membersAndScores.filter((_, index) => index % 2 === 0).map(decodeMember);
       // Members stay listed until their values are gone, so that a call that fails can be made again.
@@ -145,10 +140,10 @@ export class Tags {
 
   async #add(tag: string, member: Member, ttl: number, how = 'at least', sampleSize = 0): Promise<Member[]> {
     const args = [encodeMember(member), lifetime(ttl), String(sampleSize), how];
-    return ((await ENLIST.run(this.#router, [this.#names.tag(tag)], ...args)) as Buffer[]).map(decodeMember);
+    return ((await ENLIST(this.#router, [this.#names.tag(tag)], ...args)) as Buffer[]).map(decodeMember);
   }
 
   async #remove(tag: string, members: readonly Member[]): Promise<void> {
-    if (members.length > 0) await DELIST.run(this.#router, [this.#names.tag(tag)], ...members.map(encodeMember));
+    if (members.length > 0) await DELIST(this.#router, [this.#names.tag(tag)], ...members.map(encodeMember));
   }
 }

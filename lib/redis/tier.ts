@@ -1,9 +1,8 @@
 import { isMainThread } from 'node:worker_threads';
 import type { Loader } from '../index.js';
-import { checkTags, checkValue, toArray, type Value, wrongType } from '../internal.js';
+import { checkTags, checkValue, hasCode, toArray, type Value, wrongType } from '../internal.js';
 import { Backend } from './backend.js';
 import { describeDeployment } from './deployment.js';
-import { hasCode } from './errors.js';
 import { Loads } from './loads.js';
 import { newLabel } from './names.js';
 import {

@@ -2,7 +2,7 @@ import type { RequestListener } from 'node:http';
 import { TOKEN } from '../http/token.js';
 import type { BigCache } from '../index.js';
 import { checkOptions, numberRule, type Rule, typed } from '../internal.js';
-import { type HandlerOptions, Routes } from './routes.js';
+import { createRoutes, type HandlerOptions } from './routes.js';
 
 const RULES: Record<keyof HandlerOptions, Rule> = {
   token: typed(TOKEN, (value) => typeof value === 'string'),
@@ -17,6 +17,6 @@ const RULES: Record<keyof HandlerOptions, Rule> = {
  * request that it is given and never throws; a failure is a 500 and goes to the cache's logger.
  */
 export function createHandler(cache: BigCache, options: HandlerOptions = {}): RequestListener {
-  const routes = new Routes(cache, checkOptions('the options of createHandler', options, RULES));
-  return (request, response) => routes.serve(request, response, false);
+  const serve = createRoutes(cache, checkOptions('the options of createHandler', options, RULES));
+  return (request, response) => serve(request, response, false);
 }

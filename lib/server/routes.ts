@@ -45,113 +45,116 @@ const STATUSES: Statuses = {
 /** A promise from a request that has to wait for its body; nothing from one that is already answered. */
 type Pending = Promise<void> | undefined;
 
-/** The HTTP interface of one cache. */
-export class Routes {
-  readonly #cache: BigCache;
-  readonly #access: CacheAccess;
-  readonly #token: Buffer | undefined;
-  readonly #maxBodyBytes: number;
+/** The HTTP interface of one cache, as a function that answers a request. */
+export function createRoutes(cache: BigCache, { token, maxBodyBytes = Infinity }: HandlerOptions) {
+  const access = new CacheAccess(cache);
+  const tokenBytes = token === undefined ? undefined : Buffer.from(token);
   /** For each connection that has carried a PUT: resolves when its requests so far have taken effect. */
-  readonly #underWay = new WeakMap<Socket, Promise<void>>();
+  const underWay = new WeakMap<Socket, Promise<void>>();
 
-  constructor(cache: BigCache, { token, maxBodyBytes = Number.POSITIVE_INFINITY }: HandlerOptions) {
-    this.#cache = cache;
-    this.#access = new CacheAccess(cache);
-    this.#token = token === undefined ? undefined : Buffer.from(token);
-    this.#maxBodyBytes = maxBodyBytes;
-  }
-
-  /** Answers a request. `awaitsContinue` says that the client holds its body back until it gets "100 Continue". */
-  serve(request: IncomingMessage, response: ServerResponse, awaitsContinue: boolean): void {
+  /** `awaitsContinue` says that the client holds its body back until it gets "100 Continue". */
+  function serve(request: IncomingMessage, response: ServerResponse, awaitsContinue: boolean): void {
     // A response has no socket yet if its request is pipelined behind others. Node hands such a request over before
     // the body of an earlier PUT, which it must not overtake.
-    const earlier = response.socket === null ? this.#underWay.get(request.socket) : undefined;
+    const earlier = response.socket === null ? underWay.get(request.socket) : undefined;
     const done =
       earlier === undefined
-        ? this.#answer(request, response, awaitsContinue)
-        : earlier.then(() => this.#answer(request, response, awaitsContinue));
-    if (done !== undefined) this.#underWay.set(request.socket, done);
+        ? answer(request, response, awaitsContinue)
+        : earlier.then(() => answer(request, response, awaitsContinue));
+    if (done !== undefined) underWay.set(request.socket, done);
   }
 
-  #answer(request: IncomingMessage, response: ServerResponse, awaitsContinue: boolean): Pending {
+  function answer(request: IncomingMessage, response: ServerResponse, awaitsContinue: boolean): Pending {
     try {
-      return this.#route(request, response, awaitsContinue)?.catch((error) => this.#fail(request, response, error));
+      return route(request, response, awaitsContinue)?.catch((error) => fail(request, response, error));
     } catch (error) {
-      this.#fail(request, response, error);
+      fail(request, response, error);
     }
   }
 
-  #route(request: IncomingMessage, response: ServerResponse, awaitsContinue: boolean): Pending {
+  function route(request: IncomingMessage, response: ServerResponse, awaitsContinue: boolean): Pending {
     const path = pathOf(request.url!);
-    if (this.#token !== undefined && path !== HEALTH_PATH) requireToken(request, this.#token);
+    if (tokenBytes !== undefined && path !== HEALTH_PATH) requireToken(request, tokenBytes);
 
     if (path === CLEAR_PATH) {
       allow(request, REMOVALS);
-      this.#cache.reset();
+      cache.reset();
       sendStatus(response, 200);
     } else if (path.startsWith(ENTRY_PREFIX)) {
       allow(request, ENTRY_METHODS);
-      return this.#entry(request, response, decode(path.slice(ENTRY_PREFIX.length)), awaitsContinue);
+      return serveEntry(request, response, decode(path.slice(ENTRY_PREFIX.length)), awaitsContinue);
     } else if (path.startsWith(TAG_PREFIX)) {
       allow(request, REMOVALS);
       if (path === TAG_PREFIX) throw new Refusal(400, `The tag is missing; it follows ${TAG_PREFIX}`);
-      this.#cache.invalidateTags([decode(path.slice(TAG_PREFIX.length))]);
+      cache.invalidateTags([decode(path.slice(TAG_PREFIX.length))]);
       sendStatus(response, 200);
     } else if (path === STATS_PATH) {
       allow(request, READS);
-      const { hits, misses, delHits, delMisses, collisions } = this.#cache.stats();
+      const { hits, misses, delHits, delMisses, collisions } = cache.stats();
       const stats = { hits, misses, delete_hits: delHits, delete_misses: delMisses, collisions };
       sendText(response, JSON.stringify(stats), 'application/json; charset=utf-8');
     } else if (path === METRICS_PATH) {
       allow(request, READS);
-      sendText(response, prometheusMetrics(this.#cache), METRICS_TYPE);
+      sendText(response, prometheusMetrics(cache), METRICS_TYPE);
     } else if (path === HEALTH_PATH) {
       allow(request, READS);
-      this.#access.checkOpen();
+      access.checkOpen();
       sendText(response, 'ok\n');
     } else {
       throw new Refusal(404, `No such route; entries are under ${ENTRY_PREFIX}`);
     }
   }
 
-  #entry(request: IncomingMessage, response: ServerResponse, key: string, awaitsContinue: boolean): Pending {
+  function serveEntry(
+    request: IncomingMessage,
+    response: ServerResponse,
+    key: string,
+    awaitsContinue: boolean,
+  ): Pending {
     const { method } = request;
     if (method === 'DELETE') {
-      sendStatus(response, key !== '' && this.#cache.delete(key) ? 200 : 404);
+      sendStatus(response, key !== '' && cache.delete(key) ? 200 : 404);
     } else if (key === '') {
       throw new Refusal(400, `The key is missing; it follows ${ENTRY_PREFIX}`);
     } else if (method === 'GET') {
-      const value = this.#cache.get(key);
+      const value = cache.get(key);
       if (value === undefined) sendStatus(response, 404);
       else sendBody(sendValueHead(response, value.length), value);
     } else if (method === 'HEAD') {
-      const length = this.#cache.getInto(key, NO_ROOM);
+      const length = cache.getInto(key, NO_ROOM);
       if (length < 0) sendStatus(response, 404);
       else sendValueHead(response, length).end();
     } else {
-      return this.#put(request, response, key, awaitsContinue);
+      return put(request, response, key, awaitsContinue);
     }
   }
 
-  async #put(request: IncomingMessage, response: ServerResponse, key: string, awaitsContinue: boolean): Promise<void> {
+  async function put(
+    request: IncomingMessage,
+    response: ServerResponse,
+    key: string,
+    awaitsContinue: boolean,
+  ): Promise<void> {
     const options = setOptionsOf(request.url!);
-    const limit = Math.min(this.#maxBodyBytes, this.#access.maxValueBytes(key));
+    const limit = Math.min(maxBodyBytes, access.maxValueBytes(key));
     const value = await readBody(request, limit, () => awaitsContinue && response.writeContinue());
     if (value === undefined) return;
-    if (!this.#cache.set(key, value, options)) {
+    if (!cache.set(key, value, options)) {
       throw new Refusal(507, 'Not stored: the eviction policy keeps entries that are read more often');
     }
     sendStatus(response, 201);
   }
 
-  #fail(request: IncomingMessage, response: ServerResponse, error: unknown): void {
+  function fail(request: IncomingMessage, response: ServerResponse, error: unknown): void {
     let refusal = refusalFor(error, STATUSES);
     if (refusal === undefined) {
-      this.#access.logger.error(`${request.method} ${JSON.stringify(request.url)} failed:`, error);
+      access.logger.error(`${request.method} ${JSON.stringify(request.url)} failed:`, error);
       refusal = new Refusal(500, 'The request failed; the reason is in the log of the server');
     }
     sendRefusal(response, refusal);
   }
+
+  return serve;
 }
 
 function allow(request: IncomingMessage, methods: readonly string[]): void {

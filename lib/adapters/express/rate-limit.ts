@@ -1,5 +1,5 @@
 import type { BigCache } from '../../index.js';
-import { checkWindow, Limiter } from '../limiter.js';
+import * as limiter from '../limiter.js';
 import { type AdapterOptions, checkedPrefix, Namespace } from '../namespace.js';
 
 /** The window of express-rate-limit when it is given none. */
@@ -22,7 +22,6 @@ export class RateLimitStore {
 
   readonly #cache: BigCache;
   readonly #keys: Namespace;
-  readonly #limiter: Limiter;
   #windowMs: unknown = DEFAULT_WINDOW;
 
   /** The cache stays the caller's: the store never closes it. */
@@ -30,7 +29,6 @@ export class RateLimitStore {
     this.prefix = checkedPrefix(cache, options);
     this.#cache = cache;
     this.#keys = new Namespace(this.prefix, 'rate-limit');
-    this.#limiter = new Limiter(cache);
   }
 
   /** Called by express-rate-limit with its options. */
@@ -43,19 +41,19 @@ export class RateLimitStore {
   /** Counts a request. */
   async increment(client: string): Promise<Usage> {
     const key = this.#key(client);
-    return this.#usage(key, this.#limiter.count(key, this.#window()));
+    return this.#usage(key, limiter.count(this.#cache, key, this.#window()));
   }
 
   /** The client's usage, or `undefined` if it has no window. */
   async get(client: string): Promise<Usage | undefined> {
     const key = this.#key(client);
-    const count = this.#limiter.read(key);
+    const count = limiter.read(this.#cache, key);
     return count === undefined ? undefined : this.#usage(key, count);
   }
 
   /** Takes a request back. The window ends when it would have. */
   async decrement(client: string): Promise<void> {
-    this.#limiter.refund(this.#key(client), this.#window());
+    limiter.refund(this.#cache, this.#key(client), this.#window());
   }
 
   /** Forgets one client. */
@@ -69,7 +67,7 @@ export class RateLimitStore {
   }
 
   #window(): number {
-    return checkWindow('windowMs', this.#windowMs);
+    return limiter.checkWindow('windowMs', this.#windowMs);
   }
 
   #key(client: string): string {
@@ -81,7 +79,7 @@ export class RateLimitStore {
     // If the clock ticks between our reading of it and the cache's, the end would seem to move. Then we ask again.
     for (let tries = 1; ; tries++) {
       const now = Date.now();
-      const end = now + this.#limiter.timeLeft(key, this.#window());
+      const end = now + limiter.timeLeft(this.#cache, key, this.#window());
       if (Date.now() === now || tries === CLOCK_TRIES) return { totalHits, resetTime: new Date(end) };
     }
   }

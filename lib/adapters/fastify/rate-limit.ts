@@ -1,6 +1,6 @@
 import type { BigCache } from '../../index.js';
 import { answer, type Callback } from '../callback.js';
-import { checkWindow, Limiter } from '../limiter.js';
+import * as limiter from '../limiter.js';
 import { type AdapterOptions, checkedPrefix, Namespace } from '../namespace.js';
 
 /** What @fastify/rate-limit tells a store of its limiter. The plugin's own types leave these out. */
@@ -40,7 +40,6 @@ export function createRateLimitStore(
   settings?: object,
 ) => RateLimitStore {
   const keys = new Namespace(checkedPrefix(cache, options), 'fastify-rate-limit');
-  const limiter = new Limiter(cache);
 
   return class Store implements RateLimitStore {
     readonly #settings: Settings;
@@ -53,22 +52,24 @@ export function createRateLimitStore(
 
     incr(client: string, callback: Callback<Usage>, timeWindow: number, max: number): void {
       this.#answer(client, callback, timeWindow, (key, window) => {
-        const current = limiter.count(key, window);
+        const current = limiter.count(cache, key, window);
         const { continueExceeding, exponentialBackoff } = this.#settings;
         const isPunished = current > max && (continueExceeding || exponentialBackoff);
-        if (!isPunished) return { current, ttl: limiter.timeLeft(key, window) };
+        if (!isPunished) return { current, ttl: limiter.timeLeft(cache, key, window) };
         const factor = continueExceeding ? 1 : 2 ** (current - max - 1);
-        return { current, ttl: limiter.restart(key, Math.min(window * factor, Number.MAX_SAFE_INTEGER)) };
+        return { current, ttl: limiter.restart(cache, key, Math.min(window * factor, Number.MAX_SAFE_INTEGER)) };
       });
     }
 
     read(client: string, callback: Callback<Usage>, timeWindow: number): void {
-      this.#answer(client, callback, timeWindow, (key, window) => this.#usage(key, window, limiter.read(key) ?? 0));
+      this.#answer(client, callback, timeWindow, (key, window) =>
+        this.#usage(key, window, limiter.read(cache, key) ?? 0),
+      );
     }
 
     decr(client: string, callback: Callback<Usage>, timeWindow: number): void {
       this.#answer(client, callback, timeWindow, (key, window) =>
-        this.#usage(key, window, limiter.refund(key, window)),
+        this.#usage(key, window, limiter.refund(cache, key, window)),
       );
     }
 
@@ -78,7 +79,7 @@ export function createRateLimitStore(
 
     #usage(key: string, window: number, current: number): Usage {
       // A backoff makes windows longer than `timeWindow` on purpose.
-      return { current, ttl: limiter.timeLeft(key, this.#settings.exponentialBackoff ? Infinity : window) };
+      return { current, ttl: limiter.timeLeft(cache, key, this.#settings.exponentialBackoff ? Infinity : window) };
     }
 
     #answer(
@@ -87,7 +88,7 @@ export function createRateLimitStore(
       window: number,
       work: (key: string, window: number) => Usage,
     ): void {
-      answer(callback, () => work(keys.key(`${this.#scope}${client}`), checkWindow('timeWindow', window)));
+      answer(callback, () => work(keys.key(`${this.#scope}${client}`), limiter.checkWindow('timeWindow', window)));
     }
   };
 }

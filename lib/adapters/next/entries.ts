@@ -1,6 +1,7 @@
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { deserialize, serialize } from 'node:v8';
-import type { BigCache, BigCacheError } from '../../index.js';
+import type { BigCache } from '../../index.js';
+import { hasCode } from '../../internal.js';
 import { Namespace } from '../namespace.js';
 import { FOREVER, Revalidations } from './revalidations.js';
 
@@ -90,7 +91,7 @@ export class Entries<Content> {
       // V8's format holds a Buffer as its bytes, also inside a Map.
       store(serialize(entry));
     } catch (error) {
-      if ((error as BigCacheError).code !== 'ERR_ENTRY_TOO_BIG') throw error;
+      if (!hasCode(error, 'ERR_ENTRY_TOO_BIG')) throw error;
       if (!this.#hasWarned) process.emitWarning(`a Next.js entry is not cached: ${(error as Error).message}`);
       this.#hasWarned = true;
       return false;

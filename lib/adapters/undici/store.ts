@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { Writable } from 'node:stream';
-import type { BigCache, BigCacheError } from '../../index.js';
-import { checkOptions, numberRule, STRING } from '../../internal.js';
+import type { BigCache } from '../../index.js';
+import { checkOptions, hasCode, numberRule, STRING } from '../../internal.js';
 import { type AdapterOptions, checkedPrefix, Namespace } from '../namespace.js';
 import { bodyOf, type Headers, headOf, RecordWriter, type ResponseHead, type VariantIndex } from './record.js';
 import { WriteGuard } from './write-guard.js';
@@ -137,7 +137,7 @@ export class BigCacheStore {
         if (index) this.#cache.set(this.#variantKey(index, names, head.vary), record, { ttl, tags: [index.id] });
       }
     } catch (error) {
-      if ((error as BigCacheError).code !== 'ERR_ENTRY_TOO_BIG') throw error;
+      if (!hasCode(error, 'ERR_ENTRY_TOO_BIG')) throw error;
     }
   }
 
@@ -194,6 +194,6 @@ function unlessClosed(write: () => void): void {
   try {
     write();
   } catch (error) {
-    if ((error as BigCacheError).code !== 'ERR_CLOSED') throw error;
+    if (!hasCode(error, 'ERR_CLOSED')) throw error;
   }
 }

@@ -1,6 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { crc32 } from 'node:zlib';
-import type { BigCache, BigCacheError } from '../../index.js';
+import type { BigCache } from '../../index.js';
+import { hasCode } from '../../internal.js';
 
 /** URLs share this many tokens, which bounds their memory. A write also revokes the token of a few other URLs. */
 const STRIPES = 1024;
@@ -33,7 +34,7 @@ export class WriteGuard {
     try {
       if (this.#cache.setIfAbsent(key, token, { ttl: 0, cost: 0 })) return token;
     } catch (error) {
-      if ((error as BigCacheError).code !== 'ERR_OUT_OF_MEMORY') throw error;
+      if (!hasCode(error, 'ERR_OUT_OF_MEMORY')) throw error;
     }
     return this.#cache.peek(key)?.toString() ?? token;
   }

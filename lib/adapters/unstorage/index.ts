@@ -7,7 +7,7 @@ import { decodeValue, encodeValue } from '../value.js';
 export type DriverOptions = AdapterOptions & ({ cache: BigCache } | ({ name: string } & OpenConfig));
 
 /** The options of a write. `ttl` is in seconds, as everywhere in unstorage. */
-interface WriteOptions {
+interface ItemOptions {
   ttl?: number | undefined;
 }
 
@@ -19,8 +19,8 @@ interface Driver {
   hasItem(key: string): boolean;
   getItem(key: string): string | null;
   getItemRaw(key: string): unknown;
-  setItem(key: string, value: string, options?: WriteOptions): void;
-  setItemRaw(key: string, value: unknown, options?: WriteOptions): void;
+  setItem(key: string, value: string, options?: ItemOptions): void;
+  setItemRaw(key: string, value: unknown, options?: ItemOptions): void;
   removeItem(key: string): void;
   getKeys(base?: string): Promise<string[]>;
   clear(base?: string): Promise<void>;
@@ -48,7 +48,7 @@ export default function driver(options: DriverOptions): Driver {
   const warn = throttledWarning(new CacheAccess(cache).logger);
 
   const get = (key: string): unknown => decodeValue(cache.get(start + key), warn) ?? null;
-  const set = (key: string, value: unknown, { ttl }: WriteOptions = {}): void => {
+  const set = (key: string, value: unknown, { ttl }: ItemOptions = {}): void => {
     // As in unstorage's other drivers, 0 is the same as none.
     cache.set(start + key, encodeValue(value), { ttl: checkAmount('ttl', ttl ?? 0) * 1000 || undefined });
   };

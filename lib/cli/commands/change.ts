@@ -1,9 +1,9 @@
 /** `del`, `resize` and `unlink`. */
 import { BigCache } from '../../index.js';
-import { BUSY, type Inspector, withoutWaiting } from '../../internal.js';
+import { BUSY, type Inspector, messageOf, withoutWaiting } from '../../internal.js';
 import { readValue, SWITCH, size, text, UsageError } from '../flags.js';
 import { withProgressBar } from '../progress.js';
-import { countOf, MIB, messageOf, sizeText, unescaped, whole } from '../text.js';
+import { countOf, MIB, sizeText, unescaped, whole } from '../text.js';
 import {
   command,
   complete,

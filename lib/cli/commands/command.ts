@@ -1,9 +1,9 @@
 /** What the operator's commands have in common. */
 import { setImmediate, setTimeout } from 'node:timers/promises';
-import { advice, BUSY, Inspector, type Steps } from '../../internal.js';
+import { advice, BUSY, Inspector, messageOf, type Steps } from '../../internal.js';
 import { type CommandLine, type FlagTable, HELP, SWITCH, text } from '../flags.js';
 import { eraseProgressBar, withProgressBar } from '../progress.js';
-import { causeOf, messageOf, printable } from '../text.js';
+import { causeOf, printable } from '../text.js';
 
 /** The event loop turns after this much work, so that signals are handled and output is written. */
 export const SLICE_MS = 10;

@@ -1,18 +1,8 @@
 /** `ls` and `info`. They read counters alone, so they answer at once, whatever the cache holds and whoever is stopped. */
+
 import type { Inspector } from '../../internal.js';
-import {
-  columns,
-  countOf,
-  durationText,
-  json,
-  MIB,
-  messageOf,
-  paint,
-  percent,
-  printable,
-  sizeText,
-  whole,
-} from '../text.js';
+import { messageOf } from '../../internal.js';
+import { columns, countOf, durationText, json, MIB, paint, percent, printable, sizeText, whole } from '../text.js';
 import { command, holdersText, jsonFlag, namesIn, open, print, stoppedNotices, tryOpen, warn } from './command.js';
 
 /** What somebody who looks at this cache should know first. */

@@ -1,6 +1,5 @@
 import { BigCache, type Config } from '../../index.js';
-import { MAX_SHARDS } from '../../internal.js';
-import { messageOf } from '../text.js';
+import { MAX_SHARDS, messageOf } from '../../internal.js';
 import type { Flags } from './flags.js';
 import type { Log } from './log.js';
 

@@ -1,7 +1,8 @@
 import { readFileSync } from 'node:fs';
 import { createSecureContext } from 'node:tls';
 import { TOKEN } from '../../http/token.js';
-import { causeOf, messageOf } from '../text.js';
+import { messageOf } from '../../internal.js';
+import { causeOf } from '../text.js';
 import type { Flags } from './flags.js';
 
 const TOKEN_VARIABLE = 'BIGCACHE_TOKEN';

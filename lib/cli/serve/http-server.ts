@@ -2,10 +2,10 @@ import { once } from 'node:events';
 import http, { type IncomingMessage, type ServerResponse } from 'node:http';
 import https from 'node:https';
 import type { BigCache } from '../../index.js';
-import type { HandlerOptions } from '../../server/routes.js';
-import { Routes } from '../../server/routes.js';
-import { Connections } from './connections.js';
+import { createRoutes, type HandlerOptions } from '../../server/routes.js';
+import { watchConnections } from './connections.js';
 import type { TlsFiles } from './credentials.js';
+import type { Log } from './log.js';
 import { duplicateSocket, type Endpoint } from './socket.js';
 
 /** Room for a key of 64 KiB with every byte escaped. Node's default would refuse keys that the Go server takes. */
@@ -33,82 +33,62 @@ export interface ServerSettings {
 }
 
 /** Where a thread reports. */
-export interface ThreadLog {
-  info(...parts: unknown[]): void;
-  error(...parts: unknown[]): void;
-}
+export type ThreadLog = Pick<Log, 'info' | 'error'>;
 
-/** The HTTP or HTTPS server of one thread. */
-export class HttpServer {
-  readonly #server: http.Server;
-  readonly #routes: Routes;
-  readonly #settings: ServerSettings;
-  readonly #log: ThreadLog;
-  readonly #connections: Connections;
-  #draining = false;
+/** Starts the HTTP or HTTPS server of one thread. Once it accepts connections, this gives the function that drains it. */
+export async function startServer(cache: BigCache, settings: ServerSettings, log: ThreadLog) {
+  const { endpoint, tls, timeout } = settings;
+  const answer = createRoutes(cache, settings.handler);
+  const headersTimeout = Math.min(timeout, MAX_HEADERS_TIMEOUT_MS);
+  const options: http.ServerOptions = {
+    maxHeaderSize: MAX_HEADER_BYTES,
+    requestTimeout: timeout,
+    headersTimeout,
+    connectionsCheckingInterval: Math.min(Math.ceil(timeout / 4), MAX_TIMEOUT_CHECK_MS),
+    // `watchConnections` closes idle connections. This setting would make and drop a timer for each request.
+    keepAliveTimeout: 0,
+  };
+  const server: http.Server = tls
+    ? https.createServer({ ...options, ...tls, handshakeTimeout: headersTimeout })
+    : http.createServer(options);
+  const connections = watchConnections(server, settings.idleTimeout);
+  let isDraining = false;
 
-  constructor(cache: BigCache, settings: ServerSettings, log: ThreadLog) {
-    this.#routes = new Routes(cache, settings.handler);
-    this.#settings = settings;
-    this.#log = log;
-    this.#connections = new Connections(settings.idleTimeout);
-
-    const { tls, timeout } = settings;
-    const headersTimeout = Math.min(timeout, MAX_HEADERS_TIMEOUT_MS);
-    const options: http.ServerOptions = {
-      maxHeaderSize: MAX_HEADER_BYTES,
-      requestTimeout: timeout,
-      headersTimeout,
-      connectionsCheckingInterval: Math.min(Math.ceil(timeout / 4), MAX_TIMEOUT_CHECK_MS),
-      // `Connections` closes idle connections. This setting would make and drop a timer for each request.
-      keepAliveTimeout: 0,
-    };
-    this.#server = tls
-      ? https.createServer({ ...options, ...tls, handshakeTimeout: headersTimeout })
-      : http.createServer(options);
-    this.#server
-      .on('request', (request, response) => this.#serve(request, response, false))
-      .on('checkContinue', (request, response) => this.#serve(request, response, true))
-      .on('connection', (socket) => this.#connections.add(socket))
-      .on('secureConnection', (socket) => this.#connections.add(socket));
-  }
-
-  /** Resolves once the thread accepts connections. */
-  async listen(): Promise<void> {
-    const { endpoint } = this.#settings;
-    this.#server.listen('descriptor' in endpoint ? await duplicateSocket(endpoint.descriptor) : endpoint, BACKLOG);
-    await once(this.#server, 'listening');
-    // From here an error is a failed accept, as when descriptors run out; the server goes on.
-    this.#server.on('error', (error) => this.#log.error(`cannot accept a connection: ${error.message}`));
+  function serve(request: IncomingMessage, response: ServerResponse, awaitsContinue: boolean): void {
+    if (isDraining) response.setHeader('Connection', 'close');
+    if (settings.verbose) logWhenDone(request, response, log);
+    answer(request, response, awaitsContinue);
   }
 
   /** Stops accepting, and resolves when the requests under way have finished or their time is up. */
-  async drain(): Promise<void> {
-    this.#draining = true;
+  async function drain(): Promise<void> {
+    isDraining = true;
     const start = performance.now();
     const timer = setInterval(() => {
       const elapsed = performance.now() - start;
-      this.#server.closeIdleConnections();
-      for (const socket of this.#connections) {
+      server.closeIdleConnections();
+      for (const socket of connections.keys()) {
         const silent = socket.bytesRead === 0 && elapsed >= FIRST_BYTE_GRACE_MS;
-        if (silent || elapsed >= this.#settings.drainTimeout) socket.destroy();
+        if (silent || elapsed >= settings.drainTimeout) socket.destroy();
       }
     }, DRAIN_CHECK_MS);
-    await new Promise((resolve) => this.#server.close(resolve));
+    await new Promise((resolve) => server.close(resolve));
     clearInterval(timer);
   }
 
-  #serve(request: IncomingMessage, response: ServerResponse, awaitsContinue: boolean): void {
-    if (this.#draining) response.setHeader('Connection', 'close');
-    if (this.#settings.verbose) this.#logWhenDone(request, response);
-    this.#routes.serve(request, response, awaitsContinue);
-  }
+  server.on('request', (request, response) => serve(request, response, false));
+  server.on('checkContinue', (request, response) => serve(request, response, true));
+  server.listen('descriptor' in endpoint ? await duplicateSocket(endpoint.descriptor) : endpoint, BACKLOG);
+  await once(server, 'listening');
+  // From here an error is a failed accept, as when descriptors run out; the server goes on.
+  server.on('error', (error) => log.error(`cannot accept a connection: ${error.message}`));
+  return drain;
+}
 
-  #logWhenDone(request: IncomingMessage, response: ServerResponse): void {
-    const start = performance.now();
-    response.once('close', () => {
-      const outcome = response.headersSent ? response.statusCode : 'aborted';
-      this.#log.info(`${request.method} ${request.url} ${outcome} ${(performance.now() - start).toFixed(1)}ms`);
-    });
-  }
+function logWhenDone(request: IncomingMessage, response: ServerResponse, log: ThreadLog): void {
+  const start = performance.now();
+  response.once('close', () => {
+    const outcome = response.headersSent ? response.statusCode : 'aborted';
+    log.info(`${request.method} ${request.url} ${outcome} ${(performance.now() - start).toFixed(1)}ms`);
+  });
 }

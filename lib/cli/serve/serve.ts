@@ -10,7 +10,7 @@ import type { ServerSettings } from './http-server.js';
 import { Log } from './log.js';
 import type { SnapshotFile } from './snapshot-file.js';
 import { bindSocket, CAN_SHARE_SOCKET } from './socket.js';
-import { Threads } from './threads.js';
+import { ServingThreads } from './threads.js';
 
 const LOOPBACK = /^(::1$|(::ffff:)?127\.)/;
 
@@ -40,7 +40,7 @@ export async function serve(flags: Flags): Promise<void> {
     drainTimeout: flags['drain-timeout'],
     verbose: flags.verbose === true,
   };
-  const threads = new Threads({ cache: cache.handle, settings }, log);
+  const threads = new ServingThreads({ cache: cache.handle, settings }, log);
   try {
     await threads.start(threadCount);
     log.announce(startUpLine(socket.address, threadCount, settings));

@@ -1,12 +1,12 @@
 import { existsSync, statSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { BigCache } from '../../index.js';
-import { BigCacheError } from '../../index.js';
+import { type BigCache, BigCacheError } from '../../index.js';
+import { hasCode, messageOf } from '../../internal.js';
 import { loadSnapshot, saveSnapshot } from '../../snapshot/index.js';
 import { checkSnapshotHeader } from '../../snapshot/load.js';
 import { checkReplaceable } from '../../snapshot/replace-file.js';
 import { withProgressBar } from '../progress.js';
-import { causeOf, countOf, messageOf } from '../text.js';
+import { causeOf, countOf } from '../text.js';
 import type { Log } from './log.js';
 
 /** The file of `--snapshot`, and the rules for when it may be replaced. */
@@ -46,7 +46,7 @@ export class SnapshotFile {
         this.#log.error(
           `starting with ${countOf(this.#cache.len())}; nothing is saved until ${this.#path} is moved away`,
         );
-      } else if ((error as NodeJS.ErrnoException).code === 'ENOENT') {
+      } else if (hasCode(error, 'ENOENT')) {
         this.#log.info(`no snapshot at ${this.#path} yet; starting ${this.#cache.len() > 0 ? 'warm' : 'cold'}`);
       } else {
         throw new Error(`cannot load --snapshot ${this.#path}: ${causeOf(error)}`);

@@ -1,7 +1,6 @@
 import { Worker } from 'node:worker_threads';
 import type { BigCache } from '../../index.js';
-import { workerFile } from '../../internal.js';
-import { messageOf } from '../text.js';
+import { messageOf, workerFile } from '../../internal.js';
 import type { ServerSettings } from './http-server.js';
 import type { Log } from './log.js';
 
@@ -23,7 +22,7 @@ export interface ThreadData {
 export type ThreadMessage = { readonly type: 'listening' } | { readonly type: 'info' | 'error'; readonly text: string };
 
 /** Keeps a number of threads serving. The main thread serves nothing itself, so no request can end the process. */
-export class Threads {
+export class ServingThreads {
   readonly #data: ThreadData;
   readonly #log: Log;
   readonly #workers = new Set<Worker>();

@@ -6,7 +6,7 @@
  */
 import { BigCacheError } from '../errors.js';
 import type { Shard } from '../shard/shard.js';
-import { BLOCK_BYTES, type Control } from '../threads/control.js';
+import { COUNTER_BLOCK_BYTES, type Control } from '../threads/control.js';
 import type { Registry } from '../threads/registry.js';
 import { xxh64 } from '../xxhash.js';
 
@@ -38,20 +38,20 @@ export const BYTES = 1;
 export const EVICTIONS = 2;
 
 /** Three views of the same bytes. */
-interface Block {
+interface CounterBlock {
   readonly counts: BigInt64Array;
   readonly floats: Float64Array;
   readonly words: Int32Array;
 }
 
-const idOf = (index: number, { words }: Block): number => index | (words[GENERATION]! << INDEX_BITS);
+const idOf = (index: number, { words }: CounterBlock): number => index | (words[GENERATION]! << INDEX_BITS);
 
 /** One thread's view of the blocks. */
-export class Blocks {
+export class CounterBlocks {
   readonly #control: Control;
   readonly #threads: Registry;
   readonly #mutex: Shard;
-  readonly #views: Block[] = [];
+  readonly #views: CounterBlock[] = [];
   /** For each bit of HELD_BLOCKS, how many of this thread's `Counters` need it. */
   readonly #holds: number[] = [];
   #forgotten: FinalizationRegistry<number> | undefined;
@@ -138,13 +138,13 @@ export class Blocks {
     return this.#at(index).words[LAST_CLAIM]!;
   }
 
-  #at(index: number): Block {
+  #at(index: number): CounterBlock {
     const { buffer, byteOffset } = this.#control.blocks;
-    const start = byteOffset + index * BLOCK_BYTES;
+    const start = byteOffset + index * COUNTER_BLOCK_BYTES;
     this.#views[index] ??= {
       counts: new BigInt64Array(buffer, start, COUNTERS),
       floats: new Float64Array(buffer, start + COUNTERS * 8, THREAD_PARTS),
-      words: new Int32Array(buffer, start, BLOCK_BYTES / 4),
+      words: new Int32Array(buffer, start, COUNTER_BLOCK_BYTES / 4),
     };
     return this.#views[index];
   }
@@ -164,7 +164,7 @@ export class Counters {
   readonly #threadParts: Float64Array;
   readonly #slot: number;
 
-  constructor(id: number, block: Block, slot: number, release: () => void) {
+  constructor(id: number, block: CounterBlock, slot: number, release: () => void) {
     this.id = id;
     this.release = release;
     this.#counts = block.counts;

@@ -16,7 +16,7 @@ import { type Control, EVICTING, EXPIRING, WATCHED } from '../threads/control.js
 import { COLLISIONS, type Registry } from '../threads/registry.js';
 import { slowXxhashNotice } from '../xxhash.js';
 import type { Allocator } from './allocator.js';
-import { Blocks } from './blocks.js';
+import { CounterBlocks } from './blocks.js';
 import { Budget } from './budget.js';
 import { type Geometry, leastTagBytes } from './geometry.js';
 import type { Connection, Source } from './handle.js';
@@ -52,7 +52,7 @@ export class Store implements Host {
   readonly overflow: Arena;
   readonly invalidations: Invalidations;
   readonly messages: Messages;
-  readonly blocks: Blocks;
+  readonly blocks: CounterBlocks;
   readonly reports: Reports;
   /** Gives back the memory that the overflow and the tags have taken beyond their part of the cap. */
   readonly trimming = new Chore(() => trim(this));
@@ -66,7 +66,10 @@ export class Store implements Host {
   move: Move | undefined = undefined;
   /** By the id of their shard. A thread never uses an id twice, and those of sets that are gone leave holes. */
   readonly allocators: (Allocator | undefined)[] = [];
-  /** The longest key of an entry in the plain form. A user's hasher cannot run under a lock, and requests take an extra, so then there are none. */
+  /**
+   * The longest key, in words, of an entry in the plain form. It is -1 where all entries need the extended form: with a
+   * user's hasher they store their hash, since it cannot run under a lock, and with `statsEnabled` a count of reads.
+   */
   plainKeyWords = 0;
   /** Whether some policy is told of reads, and judges new keys. */
   hasSketch = false;
@@ -122,7 +125,7 @@ export class Store implements Host {
     this.overflow = internalArena(frame.overflow, 1);
     const messageShard = internalShard(this.overflow, 1);
     this.invalidations = new Invalidations(internalShard(tagArena, 0), this, this.seed);
-    this.blocks = new Blocks(control, threads, messageShard);
+    this.blocks = new CounterBlocks(control, threads, messageShard);
     this.messages = new Messages(messageShard, threads, this.seed, () => this.trimSoon());
     this.reports = new Reports(control.words, threads, () => this.shards);
 

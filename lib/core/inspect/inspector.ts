@@ -11,6 +11,7 @@ import {
   ScannedEntry,
   visitBatch,
 } from '../cache/iterate.js';
+import { hasCode } from '../errors.js';
 import { FILE_PREFIX } from '../memory/file.js';
 import { system } from '../memory/system.js';
 import { INTERNAL_HASH_BIT } from '../shard/key.js';
@@ -51,7 +52,7 @@ export class Inspector {
         return readdirSync(folder);
       } catch (error) {
         // The system's folder may be made only with the first cache.
-        if (directory === undefined && (error as NodeJS.ErrnoException).code === 'ENOENT') return [];
+        if (directory === undefined && hasCode(error, 'ENOENT')) return [];
         throw error;
       }
     });

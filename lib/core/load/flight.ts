@@ -10,7 +10,7 @@ import { encode, type Message, type Outcome, RETRY } from './outcome.js';
 import type { Request } from './request.js';
 import { backoffAfter, isRetryDue } from './rules.js';
 
-/** Threads that have not said for this long that they wait are taken to be dead. */
+/** A waiting thread renews its mark in the lease. One that has not done so for this long counts as dead. */
 const WAITER_SILENCE_MS = 5000;
 /** Work that met a held lock is tried again after 1 ms, and the pause doubles up to this. */
 const LONGEST_PAUSE_MS = 100;
@@ -76,7 +76,7 @@ export class Flight {
     if (holds === BUSY) return false;
     if (this.callers.size === 0 ? !this.#isWanted(holds) : this.#flights.isLost(this.lease)) {
       // The loading thread may have posted its outcome just before it went.
-      this.#flights.poll();
+      this.#flights.messages.poll();
       this.giveUp();
       return true;
     }
@@ -234,7 +234,7 @@ export class Flight {
 
   #post(message: Message): void {
     const bytes = encode(this.lease.id, message);
-    this.#persist(() => this.#flights.post(bytes));
+    this.#persist(() => this.#flights.messages.post(bytes));
   }
 
   /**

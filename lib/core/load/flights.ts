@@ -34,8 +34,8 @@ export class Flights {
   byKey = new Map<string, Flight>();
   /** Has a caller ask for the key again, soon. */
   readonly restart: (caller: Caller, key: string) => void;
+  readonly messages: Messages;
   readonly #threads: Registry;
-  readonly #messages: Messages;
   /** Whether a thread is gone, by its generation, as found since `#checkedAt`. */
   readonly #gone = new Map<number, boolean>();
   #checkedAt = 0;
@@ -47,7 +47,7 @@ export class Flights {
     this.engine = engine;
     this.restart = restart;
     this.#threads = engine.store.threads;
-    this.#messages = engine.store.messages;
+    this.messages = engine.store.messages;
   }
 
   add(flight: Flight): void {
@@ -78,15 +78,7 @@ export class Flights {
 
   /** Makes sure that this thread receives what others post from now on. */
   subscribe(): void {
-    this.#unsubscribe ??= this.#messages.subscribe((bytes) => this.#receive(bytes));
-  }
-
-  post(bytes: Buffer): void {
-    this.#messages.post(bytes);
-  }
-
-  poll(): void {
-    this.#messages.poll();
+    this.#unsubscribe ??= this.messages.subscribe((bytes) => this.#receive(bytes));
   }
 
   /** Whether this thread started the lease's latest attempt. */
@@ -126,7 +118,7 @@ export class Flights {
     this.#threads.beat();
     // A load that ends within a tick needs no subscription: no other thread starts an attempt beside it so soon.
     this.subscribe();
-    this.poll();
+    this.messages.poll();
     let [left, quiet] = [this.byId.size, 0];
     for (const [id, flight] of this.byId) {
       if (left-- === 0 || quiet === REVIEWS_PER_TICK) break;

@@ -59,7 +59,7 @@ export class MappedMemory implements Memory {
     return region;
   }
 
-  /** Hears which parts are in use. If this thread is the first to open a copy of a file, their holes are filled. */
+  /** Is told which parts are in use. If this thread is the first to open a copy of a file, their holes are filled. */
   expectAllocated(parts: readonly Part[]): void {
     if (this.#isAlone) this.file.fillHoles([this.#start, ...parts]);
   }

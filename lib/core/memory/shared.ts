@@ -87,7 +87,7 @@ function checkContainer(buffers: readonly SharedArrayBuffer[], more: number): Bi
   );
 }
 
-/** What the logger should hear if the cap of a named cache is more than this process's container may use. */
+/** What the logger should be told if the cap of a named cache is more than this process's container may use. */
 export function containerWarning(capMiB: number): string | undefined {
   const limit = Math.round(readContainerLimit() / MiB);
   if (capMiB <= limit) return undefined;

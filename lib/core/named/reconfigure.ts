@@ -6,7 +6,7 @@ import { type Change, type Changeable, configOf, type Settings } from '../cache/
 import { headersPart } from '../cache/shard-set.js';
 import type { Store } from '../cache/store.js';
 import type { Config } from '../config.js';
-import { BigCacheError } from '../errors.js';
+import { BigCacheError, hasCode } from '../errors.js';
 import { containerWarning } from '../memory/shared.js';
 import { after, keepAlive } from '../memory/timers.js';
 import { usablePages } from '../shard/arena.js';
@@ -130,7 +130,7 @@ export function reconfigureInBackground(engine: Engine, wanted: Wanted, isFirstT
     if (engine.isClosed || start(engine, wanted) !== undefined) return;
     after(POLL_MS, () => reconfigureInBackground(engine, wanted, false));
   } catch (error) {
-    if (isFirstTry && (error as BigCacheError).code === 'ERR_CONFIG') throw error;
+    if (isFirstTry && hasCode(error, 'ERR_CONFIG')) throw error;
     engine.logger.warn(`bigcache: the cache keeps its config, as it cannot be changed: ${(error as Error).message}`);
   }
 }

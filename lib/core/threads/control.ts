@@ -23,7 +23,7 @@ export const WATCHED = 8;
 export const VERSIONED = 16;
 /** The removals that some thread has callbacks for; see removal/reports.ts. */
 export const LISTENING = 2;
-/** The generation of the thread whose callbacks hear them, or 0. */
+/** The generation of the thread whose callbacks receive them, or 0. */
 export const LISTENER = 3;
 /** How seldom reads are sampled, or 0 if nobody watches them; and when a watcher was last seen. See inspect/sampling.ts. */
 export const SAMPLING = 5;
@@ -53,7 +53,7 @@ export const BASELINE = 16;
 
 const FIELD_BYTES = 384;
 const CACHE_LINE = 64;
-export const BLOCK_BYTES = 256;
+export const COUNTER_BLOCK_BYTES = 256;
 const BLOCK_NAME_BYTES = 8;
 /** After the data shards come that of invalidations and that of messages. After the data arenas come those two's. */
 const INTERNAL_PARTS = 2;
@@ -89,7 +89,7 @@ function offsets(shape: ControlShape) {
   const costs = slots + shape.slots * SLOT_BYTES;
   const names = costs + Math.ceil(((shape.shards + INTERNAL_PARTS) * 8) / CACHE_LINE) * CACHE_LINE;
   const blocks = names + shape.blocks * BLOCK_NAME_BYTES;
-  return { fields, shards, arenas, slots, costs, names, blocks, end: blocks + shape.blocks * BLOCK_BYTES };
+  return { fields, shards, arenas, slots, costs, names, blocks, end: blocks + shape.blocks * COUNTER_BLOCK_BYTES };
 }
 
 export const controlBytes = (shape: ControlShape): number => offsets(shape).end - shape.controlAt;
@@ -132,10 +132,6 @@ export class Control {
   /** All headers that start with a lock. */
   get locks(): Int32Array[] {
     return [...this.shardHeaders, ...this.arenaHeaders, this.settingsLock];
-  }
-
-  get flags(): number {
-    return this.words[FLAGS]!;
   }
 
   has(flags: number): boolean {
