@@ -53,6 +53,13 @@ export function toBuffer(value: Value): Buffer {
   return Buffer.isBuffer(value) ? value : Buffer.from(value.buffer, value.byteOffset, value.length);
 }
 
+/** A copy in memory of its own. `Buffer.from` would cut a small one from a pool that holds other values too. */
+export function ownCopy(bytes: Uint8Array): Buffer {
+  const copy = Buffer.allocUnsafeSlow(bytes.length);
+  copy.set(bytes);
+  return copy;
+}
+
 /** A time or a cost: a number from 0 up, Infinity included. */
 export function checkAmount(name: string, value: unknown): number {
   if (typeof value !== 'number') throw wrongType(name, 'a number', value);

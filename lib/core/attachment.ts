@@ -39,14 +39,14 @@ function leave(id: string): void {
 export class Attachment {
   readonly loads: Loads;
   /** For work that no caller asked for. It has the functions of the first who attached. */
-  private readonly engine: Engine;
-  private readonly sweeper: Sweeper | undefined;
-  private readonly stopFakeTimer: (() => void) | undefined;
-  private readonly link = WeakLink.to<Attachment>(this);
-  private readonly callbacks = new Map<Engine, Callbacks>();
-  private sharedHandle: Handle | undefined;
-  private changer: Changer | undefined;
-  private users = 0;
+  readonly #engine: Engine;
+  readonly #sweeper: Sweeper | undefined;
+  readonly #stopFakeTimer: (() => void) | undefined;
+  readonly #link = WeakLink.to<Attachment>(this);
+  readonly #callbacks = new Map<Engine, Callbacks>();
+  #sharedHandle: Handle | undefined;
+  #changer: Changer | undefined;
+  #users = 0;
 
   private constructor(source: Source, connection: Connection, options: AttachOptions) {
     const { settings, isObserver } = source;
@@ -62,19 +62,19 @@ export class Attachment {
       throw error;
     }
     if (!isObserver) threads.set(PID, process.pid);
-    occupancies.set(settings.id, { threads, attachment: this.link.ref });
+    occupancies.set(settings.id, { threads, attachment: this.#link.ref });
     byStore.set(store, this);
     forgotten.register(this, settings.id, this);
-    this.engine = new Engine(store, options);
-    this.loads = new Loads(this.engine);
-    this.sweeper = settings.cleanWindow > 0 ? new Sweeper(this.engine, settings.cleanWindow) : undefined;
-    this.stopFakeTimer = this.sweeper && sweepOnFakeTimers(this.engine, this.sweeper);
+    this.#engine = new Engine(store, options);
+    this.loads = new Loads(this.#engine);
+    this.#sweeper = settings.cleanWindow > 0 ? new Sweeper(this.#engine, settings.cleanWindow) : undefined;
+    this.#stopFakeTimer = this.#sweeper && sweepOnFakeTimers(this.#engine, this.#sweeper);
     if (!isObserver) this.workOnChanges();
   }
 
   /** From now on, this thread does its part when the config of a named cache changes. */
   workOnChanges(): void {
-    if (this.engine.store.connection.named !== undefined) this.changer ??= new Changer(this.engine);
+    if (this.#engine.store.connection.named !== undefined) this.#changer ??= new Changer(this.#engine);
   }
 
   /** Attaches one more user in this thread, with these functions and callbacks. */
@@ -82,12 +82,12 @@ export class Attachment {
     const existing = attachmentOf(source.settings.id);
     if (existing !== undefined) source.discard?.();
     const attachment = existing ?? new Attachment(source, source.connect(), config);
-    const { store } = attachment.engine;
+    const { store } = attachment.#engine;
     const engine = new Engine(store, config);
-    attachment.users++;
+    attachment.#users++;
     if (reasonsOf(config) !== 0) {
       const callbacks = new Callbacks(config, engine.logger);
-      attachment.callbacks.set(engine, callbacks);
+      attachment.#callbacks.set(engine, callbacks);
       if ((callbacks.reasons & (1 << RemoveReason.Replaced)) !== 0) store.control.raise(WATCHED);
       store.listen().add(callbacks);
     }
@@ -96,43 +96,43 @@ export class Attachment {
 
   get handle(): Handle {
     this.pin();
-    this.sharedHandle ??= this.engine.store.connection.handle();
-    return this.sharedHandle;
+    this.#sharedHandle ??= this.#engine.store.connection.handle();
+    return this.#sharedHandle;
   }
 
   /** Says that other threads can reach the cache. Nothing tells when the last of them has let go of a handle. */
   pin(): void {
-    if (this.callbacks.size > 0) pinned.add(this);
+    if (this.#callbacks.size > 0) pinned.add(this);
   }
 
   /** Closes one user's engine. With the last, the thread lets go of the memory. */
   exit(engine: Engine): void {
-    const { store } = this.engine;
-    const callbacks = this.callbacks.get(engine);
-    this.callbacks.delete(engine);
+    const { store } = this.#engine;
+    const callbacks = this.#callbacks.get(engine);
+    this.#callbacks.delete(engine);
     if (callbacks !== undefined && store.listener!.remove(callbacks)) store.listener = undefined;
-    if (this.callbacks.size === 0) pinned.delete(this);
-    this.loads.close(engine, (closing) => this.retain(closing));
-    this.release(engine);
+    if (this.#callbacks.size === 0) pinned.delete(this);
+    this.loads.close(engine, (closing) => this.#retain(closing));
+    this.#release(engine);
   }
 
   /** Keeps the thread attached for a refresh that outlives the engine which started it. */
-  private retain(engine: Engine): [Engine, () => void] {
+  #retain(engine: Engine): [Engine, () => void] {
     const heir = engine.fork();
-    this.users++;
-    return [heir, () => this.release(heir)];
+    this.#users++;
+    return [heir, () => this.#release(heir)];
   }
 
-  private release(engine: Engine): void {
+  #release(engine: Engine): void {
     engine.close();
-    if (--this.users > 0) return;
-    this.sweeper?.stop();
-    this.stopFakeTimer?.();
-    this.changer?.stop();
-    this.engine.store.trimming.stop();
-    this.engine.close();
+    if (--this.#users > 0) return;
+    this.#sweeper?.stop();
+    this.#stopFakeTimer?.();
+    this.#changer?.stop();
+    this.#engine.store.trimming.stop();
+    this.#engine.close();
     forgotten.unregister(this);
     leave(engine.id);
-    this.link.release();
+    this.#link.release();
   }
 }

@@ -90,7 +90,7 @@ export const MUTATIONS: readonly Mutation[] = [
     ["commit: a ring's pages are freed before it is empty", 'shard/ring.ts', inTurn(/Atomics\.store\(this\.header, this\.base \+ TAIL, 0/, /for \(const page of pages\) this\.free/), '^a reset can'],
     ['commit: an array has its length before its pages', 'shard/pages.ts', inTurn(/for \(let i = directory\.length/, /Atomics\.store\(header, field \+ LENGTH/), 'first write of all'],
     ["commit: a tag's old record goes before the new one is there", 'tags/invalidations.ts', inTurn(/shard\.insert\(internal/, /if \(old !== 0\) shard\.remove/), 'has a record'],
-    ["commit: a tag's record is ahead of the counter", 'tags/invalidations.ts', inTurn(/totals\[LAST_STAMP\] = /, /shard\.insert\(internal/), '^an invalidation can'],
+    ["commit: a tag's record is ahead of the counter", 'tags/invalidations.ts', inTurn(/totals\[TAG_VERSION\] = /, /shard\.insert\(internal/), '^an invalidation can'],
     ['commit: a purge has its goal before its position', 'tags/invalidations.ts', inTurn(/header\[PURGE_POSITION\] = 0/, /totals\[PURGE_GOAL\] = /), '^a purge'],
     ['commit: a purge has no fence between position and goal', 'tags/invalidations.ts', without('fence();'), '^a purge'],
     ['recovery: there is none', 'shard/recovery.ts', returns('recover', '0'), '^an insert can'],

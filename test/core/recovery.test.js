@@ -65,7 +65,9 @@ class Trial {
 
   check = (cache) => {
     // Such a view takes no lock, so it judges its values before anything is repaired.
-    const trusted = this.kept.filter(({ hash, version, stamp }) => isUnchanged(engineOf(cache), hash, version, stamp));
+    const trusted = this.kept.filter(({ hash, version, tagVersion }) =>
+      isUnchanged(engineOf(cache), hash, version, tagVersion),
+    );
     const contents = contentsOf(cache, this.key);
     for (const { key } of trusted) assert.equal(contents.get(key), this.before.get(key), `${key} changed unannounced`);
     this.checkContents(contents);

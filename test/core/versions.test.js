@@ -7,8 +7,8 @@ import { storeOf } from '../support/insides.js';
 
 /** Reads a key, and returns a function that says whether a view would still trust that value. */
 function keep(cache, key) {
-  const { hash, version, stamp } = getVersioned(engineOf(cache), key);
-  return () => isUnchanged(engineOf(cache), hash, version, stamp);
+  const { hash, version, tagVersion } = getVersioned(engineOf(cache), key);
+  return () => isUnchanged(engineOf(cache), hash, version, tagVersion);
 }
 
 test('writers leave the versions alone until a view asks for one', () => {

@@ -50,7 +50,7 @@ describe.each([2 ** 31, 2 ** 32])('passing %d', (edge) => {
   test('with the stamps of tags hides what was invalidated, and nothing else', () => {
     const cache = open({ shards: 1 });
     cache.set('lasting', 'value', { tags: ['lasting'] });
-    storeOf(cache).invalidations.shard.totals[field.LAST_STAMP] = edge - 5;
+    storeOf(cache).invalidations.shard.totals[field.TAG_VERSION] = edge - 5;
     for (const id of range(10)) {
       cache.set(`key${id}`, 'value', { tags: ['tag'] });
       expect([...cache.keys()].sort()).toEqual([`key${id}`, 'lasting']);

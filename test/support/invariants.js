@@ -73,7 +73,7 @@ function checkShard(shard) {
   assert.ok(totals[field.LOST] >= 0, 'no entry is held that was not counted');
   assert.equal(indexed.size, count, 'the index holds nothing else');
   assert.ok(count <= table.capacity, 'the index is not too full');
-  assert.equal(header[field.ABSENCES], absences, 'absences are counted');
+  assert.equal(header[field.NEGATIVE_ENTRIES], absences, 'absences are counted');
   const stored = totals[field.ADDED] + totals[field.UPDATED];
   assert.equal(totals[field.REMOVED] + totals[field.LOST] + shard.length, stored, 'the books balance');
   shard.outbox.ring.arena.refresh();

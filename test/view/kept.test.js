@@ -170,7 +170,7 @@ test('a read of a key without tags does not wait for one who is invalidating', (
   const cache = open();
   const view = cache.withCodec(jsonCodec, { keepDecoded: 1 });
   view.set('a', [1]);
-  storeOf(cache).invalidations.lastStamp = () => expect.unreachable();
+  storeOf(cache).invalidations.currentVersion = () => expect.unreachable();
   heat(view, 'a');
   cache.getAndDelete('a');
   expect(view.get('a')).toBeUndefined();

@@ -1,4 +1,5 @@
 import type { BigCache } from '../../index.js';
+import { ownCopy } from '../../internal.js';
 import { type AdapterOptions, checkedPrefix } from '../namespace.js';
 import { identifyBuild, isDevServer } from './build.js';
 import { sharedNow, toLocal, toShared } from './clock.js';
@@ -135,7 +136,7 @@ function streamOf(body: Buffer): ReadableStream<Uint8Array> {
   return new ReadableStream({
     start(controller) {
       // The reader gets memory of its own, which it may keep or transfer.
-      controller.enqueue(Buffer.from(new Uint8Array(body).buffer));
+      controller.enqueue(ownCopy(body));
       controller.close();
     },
   });

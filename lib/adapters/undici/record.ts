@@ -1,4 +1,5 @@
 /** What the store keeps in an entry: the length of a head, that head as JSON, then the body as it came. */
+import { ownCopy } from '../../internal.js';
 
 export type Headers = Record<string, string | string[]>;
 
@@ -76,5 +77,5 @@ export function headOf(record: Buffer | undefined): ResponseHead | VariantIndex 
 /** The body, in memory of its own. A small record shares its ArrayBuffer with other entries, which must not show. */
 export function bodyOf(record: Buffer): Buffer {
   const body = record.subarray(bodyOffset(record));
-  return record.buffer.byteLength === record.length ? body : Buffer.from(new Uint8Array(body).buffer);
+  return record.buffer.byteLength === record.length ? body : ownCopy(body);
 }

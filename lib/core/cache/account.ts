@@ -14,7 +14,8 @@ const MAX_IDLE_STEPS = 32;
 
 /**
  * Figures on the entries that are written with this account, over all threads. Such an entry stores the account's id,
- * and its shard calls `CounterBlocks.book` when it comes and goes. An entry that is lost in a recovery stays counted.
+ * and its shard calls `CounterBlocks.addToAccount` when it comes and goes. An entry that is lost in a recovery stays
+ * counted.
  */
 export class Account {
   /** Never 0, which in an entry means "no account". */

@@ -1,9 +1,9 @@
 import { Fifo } from '../policy/fifo.js';
-import { moveAllowance, type Policy, type Pressure } from '../policy/policy.js';
+import { moveBudgetFor, type Policy, type Pressure } from '../policy/policy.js';
 import { TinyLfu } from '../policy/tinylfu.js';
 import { usablePages } from '../shard/arena.js';
 import type { Draft } from '../shard/draft.js';
-import { compact, isWasteful, maySweepOnCredit, sweepOnCredit } from '../shard/maintenance.js';
+import { compact, isWasteful, maySweepAhead, sweepAhead } from '../shard/maintenance.js';
 import { evictPlain } from '../shard/plain.js';
 import type { Ring } from '../shard/ring.js';
 import { type Shard, SPARE_PAGES } from '../shard/shard.js';
@@ -120,7 +120,7 @@ export class Allocator implements Pressure {
     const { free, table } = shard;
     const waiting = shard.outbox.ring.liveWords;
     let indexSize = table.array.pageCount + indexPages;
-    for (let allowance = moveAllowance(draft.size); ; ) {
+    for (let moveBudget = moveBudgetFor(draft.size); ; ) {
       const lacksPages = free.count < this.pagesNeeded(ring, draft, indexSize - table.array.pageCount);
       // What the budget still asks for after that is evicted when the write is done, with turns for the callbacks.
       if (!lacksPages && (!budget.wantsEviction(shard, draft.cost) || shard.outbox.hasSwollenSince(waiting))) break;
@@ -129,8 +129,8 @@ export class Allocator implements Pressure {
         table.resize(indexSize);
         break;
       }
-      if (!lacksPages && maySweepOnCredit(shard, shard.now)) sweepOnCredit(shard);
-      else allowance = lacksPages ? this.evictForPage(allowance) : this.evict(allowance);
+      if (!lacksPages && maySweepAhead(shard, shard.now)) sweepAhead(shard);
+      else moveBudget = lacksPages ? this.evictForPage(moveBudget) : this.evict(moveBudget);
     }
     if (indexSize > table.array.pageCount) table.resize(indexSize);
   }
@@ -142,14 +142,14 @@ export class Allocator implements Pressure {
 
   /** A hint: whether the shard could free pages without evicting. */
   hasGarbage(now: number): boolean {
-    return maySweepOnCredit(this.shard, now) || this.wastefulRing() !== undefined || this.indexIsSparse;
+    return maySweepAhead(this.shard, now) || this.wastefulRing() !== undefined || this.indexIsSparse;
   }
 
   /** Does a step of that. False if there was nothing to do. */
   collectGarbage(): boolean {
     const { shard } = this;
     const ring = this.wastefulRing();
-    if (maySweepOnCredit(shard, shard.now)) sweepOnCredit(shard);
+    if (maySweepAhead(shard, shard.now)) sweepAhead(shard);
     else if (this.indexIsSparse) shard.table.resize(this.shrunkIndexPages);
     else return ring !== undefined && compact(shard, ring);
     return true;
@@ -169,17 +169,17 @@ export class Allocator implements Pressure {
   }
 
   /** As Policy.evict. Leases go last, since the result of a load whose lease is gone is not stored. */
-  evict(allowance: number): number {
+  evict(moveBudget: number): number {
     const { shard } = this;
-    if (shard.count > 0) return this.policy.evict(allowance);
+    if (shard.count > 0) return this.policy.evict(moveBudget);
     shard.evict(shard.internal.oldest());
-    return allowance;
+    return moveBudget;
   }
 
   /** The same where a whole page is wanted, so FIFO may take several entries at once. */
-  evictForPage(allowance: number): number {
+  evictForPage(moveBudget: number): number {
     const isFifo = this.geometry.policy === 'fifo' && this.shard.count > 0;
-    return isFifo && evictPlain(this.shard) > 0 ? allowance : this.evict(allowance);
+    return isFifo && evictPlain(this.shard) > 0 ? moveBudget : this.evict(moveBudget);
   }
 
   get entries(): number {

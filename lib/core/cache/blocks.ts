@@ -5,7 +5,7 @@
  * block is free, the one that has gone unclaimed longest, and that no living thread holds, is given a new name.
  */
 import { BigCacheError } from '../errors.js';
-import type { Shard } from '../shard/shard.js';
+import { NO_TIME, type Shard } from '../shard/shard.js';
 import { COUNTER_BLOCK_BYTES, type Control } from '../threads/control.js';
 import type { Registry } from '../threads/registry.js';
 import { xxh64 } from '../xxhash.js';
@@ -67,7 +67,7 @@ export class CounterBlocks {
   claim(name: string): Counters {
     const names = this.#control.blockNames;
     const digest = BigInt.asIntN(64, xxh64(Buffer.from(name, 'utf16le'))) || 1n;
-    const index = this.#mutex.inspect(Number.NaN, () => {
+    const index = this.#mutex.inspect(NO_TIME, () => {
       const found = names.includes(digest) ? names.indexOf(digest) : this.#rename(digest);
       if (found < 0) return found;
       this.#at(found).words[LAST_CLAIM] = Math.max(...Array.from(names, (_, i) => this.#lastClaim(i))) + 1;
@@ -89,7 +89,7 @@ export class CounterBlocks {
   }
 
   /** Adds to an account's figures, unless its block has another name by now. Writers in all shards share them. */
-  book(account: number, items: number, bytes: number, evictions: number): void {
+  addToAccount(account: number, items: number, bytes: number, evictions: number): void {
     const id = account - 1;
     const block = this.#at(id & INDEX_MASK);
     if (idOf(id & INDEX_MASK, block) !== id) return;

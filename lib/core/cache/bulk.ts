@@ -2,9 +2,9 @@
 import { checkAmount } from '../arguments.js';
 import type { Config } from '../config.js';
 import { BigCacheError } from '../errors.js';
-import { moveAllowance } from '../policy/policy.js';
+import { moveBudgetFor } from '../policy/policy.js';
 import { PLAIN_WORDS } from '../shard/entry.js';
-import { maySweepOnCredit, sweepOnCredit } from '../shard/maintenance.js';
+import { maySweepAhead, sweepAhead } from '../shard/maintenance.js';
 import { RemoveReason } from '../shard/reason.js';
 import { NO_TIME, type Shard } from '../shard/shard.js';
 import { BUCKET_BYTES } from '../shard/table.js';
@@ -25,11 +25,11 @@ const MAX_HINTED_BYTES = 2 ** 30;
 function shed(shard: Shard, store: Store): void {
   const leastCost = shard.cost * (1 - SHED_SHARE);
   const waiting = shard.outbox.ring.liveWords;
-  let allowance = moveAllowance(0);
+  let moveBudget = moveBudgetFor(0);
   for (let left = BATCH; left > 0 && shard.count > 0 && shard.cost >= leastCost; left--) {
     if (!store.budget.isPassed(shard, 0) || shard.outbox.hasSwollenSince(waiting)) return;
-    if (maySweepOnCredit(shard, shard.now)) sweepOnCredit(shard);
-    else allowance = store.allocators[shard.id]!.evict(allowance);
+    if (maySweepAhead(shard, shard.now)) sweepAhead(shard);
+    else moveBudget = store.allocators[shard.id]!.evict(moveBudget);
   }
 }
 

@@ -136,8 +136,8 @@ export class Engine {
 
   #deliverEvents(): void {
     const store = this.#store;
-    if (!store?.hasNews) return;
-    store.hasNews = false;
+    if (!store?.hasEvents) return;
+    store.hasEvents = false;
     for (const [level, note] of store.notes.splice(0)) this.logger[level](note);
     store.reports.pace(this.logger);
     store.listener?.deliver();

@@ -3,9 +3,11 @@
  * and a walk has a part for each shard that it starts with. Between batches, entries move, indexes are resized, and even
  * the shards may be replaced. But a key's hash stays, so one that is there throughout is met exactly once.
  */
+
 import { setImmediate } from 'node:timers/promises';
 import { wrongType } from '../arguments.js';
 import { BigCacheError } from '../errors.js';
+import { SLICE_MS } from '../memory/timers.js';
 import type { Arena } from '../shard/arena.js';
 import * as layout from '../shard/entry.js';
 import { WRITES } from '../shard/header.js';
@@ -25,8 +27,6 @@ export const END = -1;
 /** A batch covers this many buckets, or fewer where their entries would take more words than the second figure. */
 const BATCH_BUCKETS = 512;
 const BATCH_WORDS = 64 * 1024;
-/** `deletePrefix` lets the event loop turn after this many milliseconds of work. */
-const SLICE_MS = 2;
 
 /** Where a walk stands: at `cursor` among the hashes whose low bits are `part`, of so many `parts`. */
 export interface Position {

@@ -13,7 +13,7 @@
  * move it drops the old one, before any call can have changed the new one.
  */
 import { frequency } from '../policy/block.js';
-import { moveAllowance } from '../policy/policy.js';
+import { moveBudgetFor } from '../policy/policy.js';
 import * as layout from '../shard/entry.js';
 import { ADDED } from '../shard/header.js';
 import { INTERNAL_HASH_BIT, Key } from '../shard/key.js';
@@ -204,7 +204,7 @@ function freePages({ target, pages }: Lack, now: number): boolean {
   if (pages > shard.arena.pageCount) return false;
   if (collectGarbage(siblings, shard, shortage, now) || evictElsewhere(siblings, shard, shortage, now)) return true;
   return shard.write(now, () => {
-    for (let left = moveAllowance(0); target.entries > 0 && shard.free.count < pages; )
+    for (let left = moveBudgetFor(0); target.entries > 0 && shard.free.count < pages; )
       left = target.evictForPage(left);
     return shard.free.reserve(pages);
   });

@@ -24,8 +24,8 @@ export const TOO_BIG = 5;
 export const NOT_AN_INTEGER = 6;
 
 export const NO_RING = -1;
-/** As a draft's stamp: the write draws it under the shard's lock, so that no purge can pass between stamp and entry. */
-export const UNSTAMPED = -1;
+/** In place of a draft's tag version. The write reads that under the shard's lock, or a purge could pass in between. */
+export const NO_VERSION_YET = -1;
 
 /** Other writers can take the pages that were found for a write. So many times in a row means that there are none. */
 const MAX_TRIES = 10_000;
@@ -142,7 +142,7 @@ function applyOptions(store: Store, options: WriteOptions, now: number): void {
   }
   if (tags !== undefined && tags.length > 0) {
     draft.setTags(encodeTags(tags, store.seed));
-    draft.stamp = UNSTAMPED;
+    draft.tagVersion = NO_VERSION_YET;
   }
 }
 

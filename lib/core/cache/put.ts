@@ -11,12 +11,12 @@ import {
   type Locked,
   NEEDS_PAGES,
   NO_RING,
+  NO_VERSION_YET,
   type Operation,
   REFUSED,
   STORED,
   TOO_BIG,
   UNMET,
-  UNSTAMPED,
 } from './operation.js';
 import { shortageOf } from './reclaim.js';
 import type { Store } from './store.js';
@@ -149,7 +149,8 @@ function reservePages(
 }
 
 function completeExtras(shard: Shard, store: Store, { draft }: Operation, old: number): void {
-  if ((draft.extras & HAS_TAGS) !== 0 && draft.stamp === UNSTAMPED) draft.stamp = store.invalidations.lastStamp();
+  if ((draft.extras & HAS_TAGS) !== 0 && draft.tagVersion === NO_VERSION_YET)
+    draft.tagVersion = store.invalidations.currentVersion();
   if ((draft.extras & HAS_REQUESTS) !== 0) draft.requests = old === 0 ? 0 : requestsOf(shard.arena.words, old);
 }
 

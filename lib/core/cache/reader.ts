@@ -100,7 +100,7 @@ function readSlowly(engine: Engine, operation: Operation, key: string, limit: nu
     if (length < MISS) length = lockKey(store, operation, READING, readLocked);
     if (length !== MISS && hasJustExpired(operation)) length = lockKey(store, operation, WRITING, lapseAndRead);
     // The callbacks and the logger may use the slab and the operation, so the read is made again after them.
-    return store.hasNews ? TORN : length;
+    return store.hasEvents ? TORN : length;
   };
   for (;;) {
     // The time comes first here. An entry that is expired by it was expired when it was read.

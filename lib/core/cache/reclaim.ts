@@ -3,7 +3,7 @@
  * have to push out all that its own shard holds. A write holds only its own shard's lock, so this runs between two tries of
  * the write: dead and expired bytes go first, wherever they are, and then the oldest entries.
  */
-import { moveAllowance } from '../policy/policy.js';
+import { moveBudgetFor } from '../policy/policy.js';
 import { sizeOf } from '../shard/entry.js';
 import type { Ring } from '../shard/ring.js';
 import { type Shard, SPARE_PAGES } from '../shard/shard.js';
@@ -74,19 +74,19 @@ export function evictElsewhere(siblings: readonly Allocator[], shard: Shard, sho
   const donors = siblings.filter((each) => !(shortage.replaces && each.shard === shard));
   // Another thread may have just freed pages here, and may take them again. A donor that gave none would be asked for ever.
   const pagesEach = Math.max(1, Math.ceil(missingFor(shard, shortage) / donors.length));
-  let allowance = moveAllowance(shortage.pages * arena.pageWords);
-  let reprieves = 2 * donors.length;
+  let moveBudget = moveBudgetFor(shortage.pages * arena.pageWords);
+  let secondChances = 2 * donors.length;
 
   const give = (giver: Shard, donor: Allocator): void => {
     const ring = olderRing(giver);
     const oldest = ring.oldest();
     const isLarge = oldest !== 0 && sizeOf(arena.words, oldest) > arena.pageWords;
-    if (isLarge && reprieves > 0 && donor.policy.reprieves(oldest)) {
-      reprieves--;
+    if (isLarge && secondChances > 0 && donor.policy.grantsSecondChance(oldest)) {
+      secondChances--;
       ring.resetAge();
       return;
     }
-    while (donor.entries > 0 && giver.free.count < SPARE_PAGES + pagesEach) allowance = donor.evictForPage(allowance);
+    while (donor.entries > 0 && giver.free.count < SPARE_PAGES + pagesEach) moveBudget = donor.evictForPage(moveBudget);
     giver.free.keep(SPARE_PAGES);
   };
 

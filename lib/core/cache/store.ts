@@ -80,8 +80,8 @@ export class Store implements Host {
   onDeadline: ((due: number) => void) | undefined = undefined;
   /** Works on changes of the config. It is told when one is under way, and of each use of a key meanwhile. */
   changer: { wake(): void; onCall(): void } | undefined = undefined;
-  /** Whether something has happened under a lock that a user's code must be told of after it. */
-  hasNews = false;
+  /** Whether events wait for the callbacks or the logger, which must not run until the lock is free. */
+  hasEvents = false;
   /** What the logger has yet to be told. */
   readonly notes: [level: 'info' | 'warn', message: string][] = [];
   /** The options that the logger has been told of. */
@@ -222,7 +222,7 @@ export class Store implements Host {
   note(message: string): void {
     if (!this.#settings.verbose) return;
     this.notes.push(['info', `bigcache: ${message}`]);
-    this.hasNews = true;
+    this.hasEvents = true;
   }
 
   // What the shards ask of their host.
@@ -244,7 +244,7 @@ export class Store implements Host {
   }
 
   reporting(shard: number, words: number): void {
-    this.hasNews = true;
+    this.hasEvents = true;
     if (this.listener?.isActive) this.listener.note(this.allocators[shard]!.shard);
     else this.reports.note(words);
   }
@@ -253,8 +253,8 @@ export class Store implements Host {
     this.reports.noteFailure();
   }
 
-  book(account: number, items: number, bytes: number, evictions: number): void {
-    this.blocks.book(account, items, bytes, evictions);
+  addToAccount(account: number, items: number, bytes: number, evictions: number): void {
+    this.blocks.addToAccount(account, items, bytes, evictions);
   }
 
   recovered(shard: number, lost: number): void {
@@ -267,7 +267,7 @@ export class Store implements Host {
 
   #reportRefusal({ message }: Error): void {
     if (this.#hasReportedRefusal) return;
-    this.#hasReportedRefusal = this.hasNews = true;
+    this.#hasReportedRefusal = this.hasEvents = true;
     this.notes.push(['warn', `bigcache: the cache cannot grow to its cap, and evicts within what it has: ${message}`]);
   }
 

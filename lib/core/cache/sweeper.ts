@@ -1,9 +1,9 @@
-import { after, monotonicNow, SLICE_MS } from '../memory/timers.js';
+import { Chore } from '../chore.js';
+import { monotonicNow, SLICE_MS } from '../memory/timers.js';
 import { isDue, sweep } from '../shard/maintenance.js';
 import { NO_TIME, type Shard } from '../shard/shard.js';
 import { BUSY, withoutWaiting } from '../shard/waiting.js';
 import { EXPIRING } from '../threads/control.js';
-import { WeakLink } from '../weak-link.js';
 import type { Engine } from './engine.js';
 
 /** The work budget for one turn of a shard's lock; see maintenance.ts. */
@@ -17,10 +17,6 @@ const ORPHAN_MS = 10_000;
 /** After a purge that took long, the next waits this many times as long, since a purge visits every tagged entry. */
 const PURGE_REST = 20;
 
-/** Outside the class, so that the timer does not keep its sweeper, and with it the cache, alive. */
-const sliceAfter = (milliseconds: number, { ref }: WeakLink<Sweeper>): (() => void) =>
-  after(milliseconds, () => ref.deref()?.target?.slice());
-
 /**
  * Removes expired and invalidated entries. A round visits each shard and then purges, in slices of a few milliseconds,
  * and skips what is locked. Every attached thread has a sweeper, as any of them may be blocked or gone. The progress in
@@ -29,8 +25,7 @@ const sliceAfter = (milliseconds: number, { ref }: WeakLink<Sweeper>): (() => vo
 export class Sweeper {
   readonly period: number;
   readonly #engine: Engine;
-  readonly #link = WeakLink.to<Sweeper>(this);
-  #cancel: () => void;
+  readonly #chore = new Chore(() => this.#slice());
   /** The index of the shard that this round has come to, and the time at which it began. Undefined between rounds. */
   #round: { position: number; readonly now: number } | undefined;
   #hasSkipped = false;
@@ -43,18 +38,18 @@ export class Sweeper {
   constructor(engine: Engine, period: number) {
     this.#engine = engine;
     this.period = period;
-    this.#cancel = sliceAfter(period, this.#link);
+    this.#chore.start(period);
   }
 
   stop(): void {
-    this.#cancel();
-    this.#link.release();
+    this.#chore.stop();
   }
 
-  slice(): void {
+  /** Returns the milliseconds until the next slice. */
+  #slice(): number {
     const isOver = this.#work(monotonicNow() + SLICE_MS);
     const pause = this.#hasSkipped ? Math.min(RETRY_MS, this.period) : this.period;
-    if (!this.#engine.isClosed) this.#cancel = sliceAfter(isOver ? pause : 0, this.#link);
+    return isOver ? pause : 0;
   }
 
   /** Runs a whole round at once. */
@@ -122,7 +117,7 @@ export class Sweeper {
     const result = withoutWaiting(() => {
       // A removal may need these two locks under the shard's, where it is too late to skip. Each call takes its lock
       // only if somebody seems to hold it.
-      invalidations.lastStamp();
+      invalidations.currentVersion();
       overflow.repair();
       return step();
     });

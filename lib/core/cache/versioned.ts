@@ -6,9 +6,9 @@ import { VERSIONED } from '../threads/control.js';
 import type { Engine } from './engine.js';
 import { beginRead, COUNTED, countRead, expectRead, read, readValue, UNSEEN } from './reader.js';
 
-/** In place of a stamp: the entry has no tags. */
+/** In place of a tag version: the entry has no tags. */
 export const UNTAGGED = -1;
-/** In place of a stamp: the entry has tags, and the next check will fail. */
+/** In place of a tag version: the entry has tags, and the next check will fail. */
 const NOT_ASKED = -2;
 
 /** A value, and what it takes to tell later whether a read would still give it. */
@@ -18,37 +18,38 @@ export interface VersionedValue {
   readonly deadline: number;
   readonly hash: number;
   readonly version: number;
-  /** The stamp of the last invalidation of tags before the read, UNTAGGED or NOT_ASKED. */
-  readonly stamp: number;
+  /** The tag version before the read, UNTAGGED or NOT_ASKED. */
+  readonly tagVersion: number;
 }
 
 /**
  * As `get`, or as `peek` if it is not to be `counted`. From the first call on, all writers keep the versions.
  *
- * Asking for the tags' stamp waits for whoever is invalidating, which a read of an entry without tags must not do. So a
- * caller asks only `withStamp`, once it knows that the entry has tags.
+ * Asking for the tag version waits for whoever is invalidating, which a read of an entry without tags must not do. So a
+ * caller asks only `withTagVersion`, once it knows that the entry has tags.
  */
 export function getVersioned(
   engine: Engine,
   key: string,
   counted = true,
-  withStamp = true,
+  withTagVersion = true,
 ): VersionedValue | undefined {
   const operation = beginRead(engine, key);
   const { control, invalidations } = engine.store;
   const { hash } = operation.key;
   control.raise(VERSIONED);
   const version = versionOf(control, hash);
-  const stamp = withStamp ? invalidations.lastStamp() : NOT_ASKED;
+  const tagVersion = withTagVersion ? invalidations.currentVersion() : NOT_ASKED;
   const value = readValue(engine, operation, key, counted ? COUNTED : UNSEEN);
   const { deadline, extras } = operation.found;
-  return value && { value, deadline, hash, version, stamp: (extras & HAS_TAGS) === 0 ? UNTAGGED : stamp };
+  return value && { value, deadline, hash, version, tagVersion: (extras & HAS_TAGS) === 0 ? UNTAGGED : tagVersion };
 }
 
 /** Whether nothing but the passing of time can have changed a value since `getVersioned` gave it. */
-export function isUnchanged({ store }: Engine, hash: number, version: number, stamp: number): boolean {
+export function isUnchanged({ store }: Engine, hash: number, version: number, tagVersion: number): boolean {
   return (
-    versionOf(store.control, hash) === version && (stamp === UNTAGGED || stamp === store.invalidations.lastStamp())
+    versionOf(store.control, hash) === version &&
+    (tagVersion === UNTAGGED || tagVersion === store.invalidations.currentVersion())
   );
 }
 

@@ -1,9 +1,9 @@
-import { toBuffer } from '../arguments.js';
+import { ownCopy, toBuffer } from '../arguments.js';
 import { withoutWaiting, withWaiting } from '../shard/waiting.js';
 import { checkTags } from '../tags/tag-list.js';
 import type { Caller } from './caller.js';
 import type { Flight } from './flight.js';
-import { copyForCaller, type Result } from './lease.js';
+import type { Result } from './lease.js';
 import type { KeyResult } from './loader.js';
 import { checkLoaderOptions, type LoadContext, Loaded, type LoadOptions, optionsForLoader } from './request.js';
 import { describeKeys, onTimeout } from './timeout.js';
@@ -87,7 +87,7 @@ export class Attempt {
   add(flight: Flight, tagVersion: number, stale: Buffer | undefined): void {
     this.#pending.set(flight, tagVersion);
     flight.attempts.push(this);
-    if (stale !== undefined) this.#context.stale.set(flight.key, copyForCaller(stale));
+    if (stale !== undefined) this.#context.stale.set(flight.key, ownCopy(stale));
   }
 
   /** Calls the loader for the keys that were added. This must run in the caller's async context. */

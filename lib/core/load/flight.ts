@@ -1,10 +1,11 @@
+import { ownCopy } from '../arguments.js';
 import type { Engine } from '../cache/engine.js';
 import { after, monotonic } from '../memory/timers.js';
 import { BUSY, unlessBusy, withoutWaiting } from '../shard/waiting.js';
 import type { Attempt } from './attempt.js';
 import type { Caller } from './caller.js';
 import type { Flights } from './flights.js';
-import { copyForCaller, endLease, type Result, updateLease, type Version } from './lease.js';
+import { endLease, type Result, updateLease, type Version } from './lease.js';
 import type { Lease } from './lease-record.js';
 import { encode, type Message, type Outcome, RETRY } from './outcome.js';
 import type { Request } from './request.js';
@@ -144,7 +145,7 @@ export class Flight {
       this.callers.delete(caller);
       if (outcome.kind === 'error') isHidden = caller.answerStaleOrFail(this.key, outcome.error) || isHidden;
       else if (outcome.kind === 'retry' || tagVersion > outcome.validUpTo) this.#flights.restart(caller, this.key);
-      else caller.answer(this.key, outcome.value && copyForCaller(outcome.value));
+      else caller.answer(this.key, outcome.value && ownCopy(outcome.value));
     }
     for (const attempt of this.attempts) attempt.drop(this, reason);
     this.release?.();

@@ -80,13 +80,6 @@ interface Ending {
 export const usableEntry = ({ undecodable }: Request, key: string, entry: Entry | undefined): Entry | undefined =>
   entry !== undefined && !entry.absent && undecodable?.get(key)?.equals(entry.value) ? undefined : entry;
 
-/** A copy of a loaded value for one caller, in memory that no other cache's values share. */
-export function copyForCaller(value: Uint8Array): Buffer {
-  const copy = Buffer.allocUnsafeSlow(value.length);
-  copy.set(value);
-  return copy;
-}
-
 export const inspectKey = (engine: Engine, key: string): Found | typeof BUSY =>
   engine.change(key, engine.now(), readKey);
 
@@ -141,7 +134,7 @@ export function endLease(engine: Engine, key: string, id: number, result?: Resul
 export const readKey: Locked<Found | typeof BUSY> = (shard, store, operation) =>
   unlessBusy(() => {
     // The version first. Invalidations do not take this lock, and one that it counts must show in what is found.
-    const version = { shard: shard.id, writes: shard.totals[WRITES]!, tags: store.invalidations.lastStamp() };
+    const version = { shard: shard.id, writes: shard.totals[WRITES]!, tags: store.invalidations.currentVersion() };
     const record = findLiveLease(shard, operation);
     const lease = record === 0 ? undefined : readLease(shard.arena, record);
     return { now: operation.now, entry: readEntry(shard, store, operation), lease, version };
@@ -161,7 +154,7 @@ export function putLease(shard: Shard, store: Store, operation: Operation, lease
   if (record !== 0) shard.remove(record, RemoveReason.Deleted);
   draft.reset(encodeLease(lease));
   draft.setTags(encodeTags(tags, store.seed));
-  draft.stamp = store.invalidations.lastStamp();
+  draft.tagVersion = store.invalidations.currentVersion();
   draft.deadline = lease.dropAt;
   return putRecord(shard, store, operation);
 }
@@ -185,7 +178,7 @@ function judge(shard: Shard, store: Store, operation: Operation, id: number, tag
   const added = tags?.filter((tag) => !ownTags.includes(tag)) ?? [];
   // The entry takes over the lease's tag version, so an invalidation between this check and the store hides it too.
   const since = layout.extraFloat(arena.words, record, layout.HAS_TAGS);
-  operation.draft.stamp = since;
+  operation.draft.tagVersion = since;
   return { lease, isCurrent: added.length === 0 || store.invalidations.untouchedSince(since, added) };
 }
 

@@ -2,7 +2,7 @@
  * Loading, from the top. A lease in the cache says that a key is being loaded, and by which thread. Each thread that
  * takes part has a Flight for it. A Caller waits in the flights of its keys, and an Attempt is one call of a loader.
  */
-import { checkKey, toArray } from '../arguments.js';
+import { checkKey, ownCopy, toArray } from '../arguments.js';
 import { getMany } from '../cache/batch.js';
 import type { Engine } from '../cache/engine.js';
 import { lockKey, STORED } from '../cache/operation.js';
@@ -15,7 +15,7 @@ import { Attempt } from './attempt.js';
 import { type Answers, Caller } from './caller.js';
 import { Flight } from './flight.js';
 import { Flights } from './flights.js';
-import { copyForCaller, type Found, putLease, readKey, usableEntry } from './lease.js';
+import { type Found, putLease, readKey, usableEntry } from './lease.js';
 import { type LoadKeys, loadMany, loadOne } from './loader.js';
 import { RETRY } from './outcome.js';
 import { type BatchCall, type BatchLoader, type Call, checkCall, type LoadOptions, type Request } from './request.js';
@@ -75,7 +75,7 @@ export class Loads {
         if (values[index] !== undefined) return values[index];
         const value = answers.get(key);
         // A key that was asked for twice gets bytes of its own each time.
-        return missing.delete(key) ? value : value && copyForCaller(value);
+        return missing.delete(key) ? value : value && ownCopy(value);
       }),
     );
   }

@@ -20,10 +20,10 @@ import type { Store } from '../cache/store.js';
 import { Chore } from '../chore.js';
 import { wholeBlocks } from '../memory/header.js';
 import { monotonic, monotonicNow } from '../memory/timers.js';
-import { moveAllowance } from '../policy/policy.js';
+import { moveBudgetFor } from '../policy/policy.js';
 import { sizeOf } from '../shard/entry.js';
 import { ADDED, STATISTICS_END } from '../shard/header.js';
-import { maySweepOnCredit, sweepOnCredit } from '../shard/maintenance.js';
+import { maySweepAhead, sweepAhead } from '../shard/maintenance.js';
 import { NO_TIME, type Shard } from '../shard/shard.js';
 import { BUSY, unlessBusy, withoutWaiting } from '../shard/waiting.js';
 import { CALLED, CHANGED_AT, CHANGER, controlBytes } from '../threads/control.js';
@@ -108,7 +108,7 @@ export class Changer {
     } catch (error) {
       this.#dueAt = start + FAILURE_PAUSE_MS;
       store.notes.push(['warn', `bigcache: the change of the config has to wait: ${(error as Error).message}`]);
-      store.hasNews = true;
+      store.hasEvents = true;
       return true;
     }
   }
@@ -153,7 +153,7 @@ export class Changer {
     const advance = (next: Partial<Change> | undefined, more?: Partial<Settings>): void =>
       ifCurrent((stored) => ({ ...stored, ...more, change: next && { ...change, ...next } }));
     // A step may need these locks under a shard's, where it is too late to skip. Each is taken only if it seems held.
-    store.invalidations.lastStamp();
+    store.invalidations.currentVersion();
     for (const arena of store.arenas) arena.repair();
     if (change.phase === 'cost') {
       ifCurrent(() => lowerBudget(store, settings.maxCost));
@@ -218,9 +218,9 @@ function moveBatch(store: Store, move: Move, { keptBytes }: Change, now: number)
   let [entries, words] = [BATCH_ENTRIES, BATCH_WORDS];
   if (hasTooMuch()) {
     shard.write(now, () => {
-      for (let allowance = moveAllowance(0); entries-- > 0 && hasTooMuch(); ) {
-        if (maySweepOnCredit(shard, now)) sweepOnCredit(shard);
-        else allowance = source.evict(allowance);
+      for (let moveBudget = moveBudgetFor(0); entries-- > 0 && hasTooMuch(); ) {
+        if (maySweepAhead(shard, now)) sweepAhead(shard);
+        else moveBudget = source.evict(moveBudget);
       }
     });
     return false;

@@ -31,7 +31,7 @@ export class Fifo implements Policy {
     return this.#shard.main;
   }
 
-  reprieves(): boolean {
+  grantsSecondChance(): boolean {
     return false;
   }
 

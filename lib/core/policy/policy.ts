@@ -15,7 +15,7 @@ export const BLOCKS = POLICY_STATE + 9;
 export const GHOST_BLOCKS = POLICY_STATE + 10;
 
 /** The work budget of one write of this size: how many words a policy may move for it. */
-export const moveAllowance = (size: number): number => 256 * 1024 + 4 * size;
+export const moveBudgetFor = (size: number): number => 256 * 1024 + 4 * size;
 /** What a move takes of that budget. Even a small one takes as long as copying a hundred words. */
 export const moveCost = (size: number): number => Math.max(size, 128);
 
@@ -46,7 +46,7 @@ export interface Policy {
   /** The ring for a new key, or undefined to refuse it. */
   admit(hash: number, size: number, cost: number): Ring | undefined;
   /** Whether a large entry gets a second chance, since it was used after this was last asked. Other shards then evict. */
-  reprieves(entry: number): boolean;
+  grantsSecondChance(entry: number): boolean;
   /**
    * Removes one entry or more. The shard has at least one. It starts no move once it has used up `moveBudget`, and
    * returns what is left of that.

@@ -16,8 +16,8 @@ const MOVES_PER_EVICTION = 8;
 /** With an empty window the main ring must give up an entry, so it searches longer for an unused one. */
 const MOVES_WITHOUT_CANDIDATE = 32;
 
-/** A candidate that was used in the window is credited with these reads, times the window's share of the shard. */
-const RECENCY_CREDIT = 16;
+/** A candidate that was used in the window gets a bonus of these reads, times the window's share of the shard. */
+const RECENCY_BONUS = 16;
 /** One that was not needs this much of a lead, as the sketch is often wrong by as much. */
 const NOISE = 1;
 /** Reads are set against their entry's weight, up to this ratio of weights. The counters are too coarse for more. */
@@ -125,7 +125,7 @@ export class TinyLfu implements Policy {
     return this.#wordsLeft;
   }
 
-  reprieves(entry: number): boolean {
+  grantsSecondChance(entry: number): boolean {
     return this.#sketch.exists && this.#takeUse(entry, this.#shard.hashOf(entry));
   }
 
@@ -238,8 +238,8 @@ export class TinyLfu implements Policy {
     const { words } = shard.arena;
     const hash = shard.hashOf(candidate);
     const victimHash = shard.hashOf(victim);
-    const credit = this.#takeUse(candidate, hash) ? (this.#balance.window * RECENCY_CREDIT) | 0 : -NOISE;
-    if (this.#beats(hash, this.#balance.weightOf(candidate), credit, victim, victimHash)) {
+    const bonus = this.#takeUse(candidate, hash) ? (this.#balance.window * RECENCY_BONUS) | 0 : -NOISE;
+    if (this.#beats(hash, this.#balance.weightOf(candidate), bonus, victim, victimHash)) {
       this.#evictAsGhost(victim, victimHash, MAIN_GHOST);
       if (this.#wordsLeft > 0) this.#move(candidate, 0);
       return;
@@ -250,17 +250,17 @@ export class TinyLfu implements Policy {
     if (rotates && this.#wordsLeft > 0) this.#move(victim, 0);
   }
 
-  /** Whether a key, with `credit` added to its reads, is worth more for its weight than the victim. */
-  #beats(hash: number, weight: number, credit: number, victim: number, victimHash: number): boolean {
+  /** Whether a key, with `bonus` added to its reads, is worth more for its weight than the victim. */
+  #beats(hash: number, weight: number, bonus: number, victim: number, victimHash: number): boolean {
     const theirs = this.#frequency(victimHash);
     // Where nothing is read, the oldest entry leaves.
     if (theirs === 0) return true;
     const ours = this.#frequency(hash);
     const other = this.#balance.weightOf(victim);
-    if (weight === other) return ours + credit > theirs;
+    if (weight === other) return ours + bonus > theirs;
     // A full counter stands for any number of reads, so no entry is too heavy to get in.
     if (ours === MAX_FREQUENCY && (theirs < MAX_FREQUENCY || weight > SEVERAL * other)) return true;
-    return ours + credit > theirs * Math.max(1 / MAX_WEIGHT_RATIO, Math.min(MAX_WEIGHT_RATIO, weight / other));
+    return ours + bonus > theirs * Math.max(1 / MAX_WEIGHT_RATIO, Math.min(MAX_WEIGHT_RATIO, weight / other));
   }
 
   #frequency(hash: number): number {

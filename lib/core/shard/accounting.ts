@@ -75,6 +75,6 @@ export class Accounting {
     const account = layout.extraWord(words, entry, layout.HAS_ACCOUNT);
     if (account === 0 || (words[entry + layout.META]! & layout.UNLISTED) !== 0) return;
     const bytes = (words[entry + layout.META]! & layout.KEY_LENGTH) + layout.valueLength(words, entry);
-    this.#host.book(account, items, items * bytes, evictions);
+    this.#host.addToAccount(account, items, items * bytes, evictions);
   }
 }

@@ -32,7 +32,7 @@ export class Draft {
   staleIfError = 0;
   requests = 0;
   account = 0;
-  stamp = 0;
+  tagVersion = 0;
   capacity = 0;
   // What measure() works out.
   meta = 0;
@@ -114,7 +114,7 @@ export class Draft {
     this.staleWhileRevalidate = layout.extraFloat(words, entry, layout.HAS_GRACE, layout.STALE_WHILE_REVALIDATE);
     this.staleIfError = layout.extraFloat(words, entry, layout.HAS_GRACE, layout.STALE_IF_ERROR);
     this.account = layout.extraWord(words, entry, layout.HAS_ACCOUNT);
-    this.stamp = layout.extraFloat(words, entry, layout.HAS_TAGS);
+    this.tagVersion = layout.extraFloat(words, entry, layout.HAS_TAGS);
     this.tags = new Int32Array(layout.tagWords(this.extras));
     readWords(arena, arena.advance(entry, layout.tagsOffset(words, entry)), this.tags, 0, this.tags.length);
   }
@@ -231,7 +231,7 @@ export class Draft {
     if ((extras & layout.HAS_REQUESTS) !== 0) words[layout.extraAt(words, entry, layout.HAS_REQUESTS)] = this.requests;
     if ((extras & layout.HAS_ACCOUNT) !== 0) words[layout.extraAt(words, entry, layout.HAS_ACCOUNT)] = this.account;
     if ((extras & layout.HAS_TAGS) !== 0) {
-      layout.setFloatAt(words, layout.extraAt(words, entry, layout.HAS_TAGS), this.stamp);
+      layout.setFloatAt(words, layout.extraAt(words, entry, layout.HAS_TAGS), this.tagVersion);
       writeWords(arena, arena.advance(entry, this.valueOffset - this.tags.length), this.tags, this.tags.length);
     }
     if ((extras & layout.HAS_CAPACITY) !== 0) {

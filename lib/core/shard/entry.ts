@@ -73,7 +73,7 @@ export const STALE_IF_ERROR = 4;
 export const HAS_REQUESTS = 1 << 2;
 /** A word: the account that it counts towards. */
 export const HAS_ACCOUNT = 1 << 3;
-/** A float: the stamp of the last invalidation before the write. */
+/** A float: the tag version at the time of the write; see tags/invalidations.ts. */
 export const HAS_TAGS = 1 << 4;
 /** Two words: the bytes that the value may grow to by appends, and at VALUE_END the address of its end, if known. */
 export const HAS_CAPACITY = 1 << 5;

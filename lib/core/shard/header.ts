@@ -13,12 +13,12 @@ export const INDEX_CHAIN = 3;
 export const SKETCH_CHAIN = 5;
 export const FREE_CHAIN = 7;
 export const OUTBOX_FREE_CHAIN = 9;
-/** The effort of sweeping that writes have paid for and not yet done. It is negative after a sweep on credit. */
-export const SWEEP_CREDIT = 11;
+/** The work budget that writes have added for sweeping. It is negative after a full shard has swept ahead of it. */
+export const SWEEP_BUDGET = 11;
 /** 1 while a sweep is under way. */
 export const SWEEPING = 12;
-/** How many entries of the main ring and the window are remembered absences. */
-export const ABSENCES = 13;
+/** How many entries of the main ring and the window are negative entries. */
+export const NEGATIVE_ENTRIES = 13;
 /** In the shard of invalidations: the data shard that the purge has reached. One beyond their number once it is over. */
 export const PURGE_POSITION = 14;
 /** The revision of the settings whose list of shards that position refers to. */
@@ -53,11 +53,11 @@ export const LIFETIME_BUCKETS = 16;
 export const STATISTICS_END = LIFETIMES + LIFETIME_BUCKETS;
 /** The cost held by each of the four rings. */
 export const RING_COSTS = 55;
-/** The stamp up to which the running purge clears this shard. */
+/** The tag version up to which the running purge clears this shard. */
 export const PURGED_TO = 59;
-/** In the shard of invalidations: the newest stamp, the goal of the running purge, and the last that may be dropped. */
-export const LAST_STAMP = 60;
+/** In the shard of invalidations: the tag version, the running purge's goal, and the last version that may go. */
+export const TAG_VERSION = 60;
 export const PURGE_GOAL = 61;
-export const PURGED_STAMP = 62;
+export const PURGED_VERSION = 62;
 /** From here to its last float the header is the policy's. */
 export const POLICY_STATE = 63;

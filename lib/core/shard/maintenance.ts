@@ -4,7 +4,7 @@
  * something for it, and can stop after any page. A work budget limits one turn; its unit is one entry visited.
  */
 import { dueOf, META, POLICY_BIT, sizeOf } from './entry.js';
-import { NEXT_DUE, PURGED_TO, SWEEP_CREDIT, SWEEPING } from './header.js';
+import { NEXT_DUE, PURGED_TO, SWEEP_BUDGET, SWEEPING } from './header.js';
 import { RemoveReason } from './reason.js';
 import { COMPACTION_CURSOR, PURGE_CURSOR, type Ring, SWEEP_CURSOR } from './ring.js';
 import { ALIVE, type Shard } from './shard.js';
@@ -14,12 +14,12 @@ const DESCRIPTOR_WORK = 1 / 8;
 const REMOVAL_WORK = 4;
 const WORDS_PER_WORK = 256;
 
-// Writes sweep too. The shard's SWEEP_CREDIT is their balance: each write adds to it, and each sweep takes from it.
+// Writes sweep too. The shard's SWEEP_BUDGET is their work budget: each write adds to it, and each sweep takes from it.
 
 /** What a write adds. It also adds twice the work that its own entry will take to remove. */
 const WORK_PER_WRITE = 8;
-/** A full shard may sweep ahead of its balance, in steps of this size. */
-const CREDIT_STEP = 128;
+/** A full shard may sweep ahead of that budget, in steps of this size. */
+const SWEEP_AHEAD_STEP = 128;
 /** It may go this far below zero, and further by the work of reading all its descriptors twice. */
 const MAX_DEBT = 2048;
 /** Such a sweep is forgiven one unit of work for so many words that it frees. */
@@ -61,26 +61,26 @@ export function sweep(shard: Shard, budget: number): number {
 
 /** Does a write's share of the sweep while something is due, so that expiry does not depend on a timer. */
 export function sweepForWrite(shard: Shard, size: number): void {
-  const credit = shard.header[SWEEP_CREDIT]! + WORK_PER_WRITE + (((2 * size) / WORDS_PER_WORK) | 0);
-  shard.header[SWEEP_CREDIT] = credit > 0 ? Math.min(0, credit - sweep(shard, credit)) : credit;
+  const budget = shard.header[SWEEP_BUDGET]! + WORK_PER_WRITE + (((2 * size) / WORDS_PER_WORK) | 0);
+  shard.header[SWEEP_BUDGET] = budget > 0 ? Math.min(0, budget - sweep(shard, budget)) : budget;
 }
 
 /**
  * Whether a shard that would otherwise evict should sweep first. Sweeps that find little run up a debt, which later
  * writes pay, so that a full cache does not look through all its pages again and again.
  */
-export const maySweepOnCredit = (shard: Shard, now: number): boolean =>
-  isDue(shard, now) && -shard.header[SWEEP_CREDIT]! < MAX_DEBT + 2 * shard.pageCount * DESCRIPTOR_WORK;
+export const maySweepAhead = (shard: Shard, now: number): boolean =>
+  isDue(shard, now) && -shard.header[SWEEP_BUDGET]! < MAX_DEBT + 2 * shard.pageCount * DESCRIPTOR_WORK;
 
-export function sweepOnCredit(shard: Shard): void {
+export function sweepAhead(shard: Shard): void {
   const liveWords = (): number => shard.main.liveWords + shard.window.liveWords;
   const before = liveWords();
-  const spent = 1 + sweep(shard, CREDIT_STEP);
-  const debt = spent - (before - liveWords()) / FRUITFUL_WORDS - shard.header[SWEEP_CREDIT]!;
-  shard.header[SWEEP_CREDIT] = -Math.max(0, debt);
+  const spent = 1 + sweep(shard, SWEEP_AHEAD_STEP);
+  const debt = spent - (before - liveWords()) / FRUITFUL_WORDS - shard.header[SWEEP_BUDGET]!;
+  shard.header[SWEEP_BUDGET] = -Math.max(0, debt);
 }
 
-/** Goes on removing what was invalidated up to the stamp `goal`. Returns true when nothing of that is left. */
+/** Goes on removing what was invalidated up to the tag version `goal`. Returns true when nothing of that is left. */
 export function purge(shard: Shard, goal: number, budget: number): boolean {
   if (shard.totals[PURGED_TO]! < goal) {
     shard.totals[PURGED_TO] = goal;

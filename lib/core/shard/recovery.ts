@@ -47,7 +47,7 @@ function reindex(shard: Shard): number[] {
         continue;
       }
       table.insert(key.hash, entry);
-      if ((arena.words[entry + META]! & ABSENT) !== 0) header[field.ABSENCES]!++;
+      if ((arena.words[entry + META]! & ABSENT) !== 0) header[field.NEGATIVE_ENTRIES]!++;
     }
     count = 0;
   };
@@ -59,7 +59,7 @@ function reindex(shard: Shard): number[] {
   };
 
   table.array.clear();
-  header[field.ABSENCES] = 0;
+  header[field.NEGATIVE_ENTRIES] = 0;
   for (const ring of shard.rings) ring.recover(add);
   indexBatch();
   return copies;

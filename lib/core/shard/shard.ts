@@ -52,7 +52,7 @@ export interface Host {
   /** There was no memory for them. */
   reportFailed(): void;
   /** Adds to the figures of an account. */
-  book(account: number, items: number, bytes: number, evictions: number): void;
+  addToAccount(account: number, items: number, bytes: number, evictions: number): void;
   recovered(shard: number, lost: number): void;
   /** Two keys had one hash. It is also called without the lock. */
   collided(): void;
@@ -141,7 +141,7 @@ export class Shard {
 
   /** The entries that `len()` counts. */
   get length(): number {
-    return this.count - this.header[field.ABSENCES]!;
+    return this.count - this.header[field.NEGATIVE_ENTRIES]!;
   }
 
   get pageCount(): number {
@@ -216,7 +216,7 @@ export class Shard {
     draft.write(this.arena, entry, key, (ring.id << layout.RING_SHIFT) | bits);
     ring.commit(entry, draft.size);
     this.table.insert(key.hash, entry);
-    if ((draft.flags & layout.ABSENT) !== 0) this.header[field.ABSENCES]!++;
+    if ((draft.flags & layout.ABSENT) !== 0) this.header[field.NEGATIVE_ENTRIES]!++;
     if ((draft.extras & layout.HAS_ACCOUNT) !== 0) this.accounting.enter(entry);
   }
 
@@ -275,7 +275,7 @@ export class Shard {
   remove(entry: number, reason: RemoveReason): void {
     this.raiseVersionOf(entry);
     this.accounting.retire(entry, reason);
-    if ((this.arena.words[entry + META]! & layout.ABSENT) !== 0) this.header[field.ABSENCES]!--;
+    if ((this.arena.words[entry + META]! & layout.ABSENT) !== 0) this.header[field.NEGATIVE_ENTRIES]!--;
     this.table.remove(this.hashOf(entry), entry);
     this.ringOf(entry).drop(entry);
   }
@@ -332,12 +332,12 @@ export class Shard {
     copyChain(source, entry, this.arena, copy, size);
     this.commitCopy(ring, copy, size, meta);
     this.table.insert(hash, copy);
-    if ((meta & layout.ABSENT) !== 0) this.header[field.ABSENCES]!++;
+    if ((meta & layout.ABSENT) !== 0) this.header[field.NEGATIVE_ENTRIES]!++;
   }
 
   /** Drops an entry that lives on in another shard, so nobody is told. */
   discard(entry: number, hash: number): void {
-    if ((this.arena.words[entry + META]! & layout.ABSENT) !== 0) this.header[field.ABSENCES]!--;
+    if ((this.arena.words[entry + META]! & layout.ABSENT) !== 0) this.header[field.NEGATIVE_ENTRIES]!--;
     this.table.remove(hash, entry);
     this.ringOf(entry).discard(entry);
     // The other shard has published this cost already.
@@ -357,7 +357,7 @@ export class Shard {
     raiseAllVersions(this.control, this.table);
     for (const ring of this.rings) ring.clear();
     this.table.array.clear();
-    this.header[field.ABSENCES] = 0;
+    this.header[field.NEGATIVE_ENTRIES] = 0;
     this.totals[field.REMOVED]! += length;
     this.totals[field.WRITES]!++;
   }

@@ -1,19 +1,19 @@
 import type { Arena } from '../shard/arena.js';
 import { Draft } from '../shard/draft.js';
 import { deadlineOf, extraFloat, extrasOf, HAS_TAGS, keyWords, tagsOffset, tagWords } from '../shard/entry.js';
-import { LAST_STAMP, PURGE_GOAL, PURGE_POSITION, PURGE_REVISION, PURGED_STAMP } from '../shard/header.js';
+import { PURGE_GOAL, PURGE_POSITION, PURGE_REVISION, PURGED_VERSION, TAG_VERSION } from '../shard/header.js';
 import { Key, type Seed } from '../shard/key.js';
 import { fence } from '../shard/lock.js';
 import { isDue, purge, sweep } from '../shard/maintenance.js';
 import { RemoveReason } from '../shard/reason.js';
-import type { Shard } from '../shard/shard.js';
+import { NO_TIME, type Shard } from '../shard/shard.js';
 import { encodeTag, MAX_TAG_BYTES, TAG_HASH, TAG_SHAPE, TAG_TEXT } from './tag-list.js';
 
-/** The effort of purging that an invalidation pays for while over half of the records' room is used. */
-const INVALIDATION_EFFORT = 512;
-/** Every so many tagged writes, one pays for this much purging. The purge must outrun them. */
+/** The work budget for the purging that an invalidation does while over half of the records' room is used. */
+const INVALIDATION_BUDGET = 512;
+/** Every so many tagged writes, one purges with this work budget. The purge must outrun them. */
 const ASSIST_PERIOD = 256;
-const ASSIST_EFFORT = 512;
+const ASSIST_BUDGET = 512;
 /** The steps of purging in one try to free pages. */
 const STEPS_TO_FREE = 32;
 
@@ -23,7 +23,6 @@ const SPARSE_INDEX_SHARE = 1 / 16;
 /** A tag of UTF-16 takes at most this many words. */
 const MAX_TAG_WORDS = MAX_TAG_BYTES / 2;
 
-const NO_TIME = Number.NaN;
 const NO_VALUE = new Uint8Array(0);
 
 /** The shards of users' entries, which a change of the config replaces. Reading `shards` brings `revision` up to date. */
@@ -36,38 +35,39 @@ const tagKey = new Key();
 let record: Draft | undefined;
 
 /**
- * The tags that were invalidated, and when. Each invalidation draws the next stamp, and each tagged entry holds the
- * stamp that was the last when it was written. It is invalid if one of its tags has a record with a later one.
+ * The tags that were invalidated, and when. Each invalidation raises the cache's tag version, and each tagged entry
+ * holds the version at which it was written. It is invalid if one of its tags has a record with a later one.
  *
- * The records are the entries of a shard of their own, which evicts nothing. A record's key is its tag and its deadline
- * is its stamp. Once a purge has removed from all data shards what was invalid up to some stamp, the ordinary sweep,
- * with that stamp for the time, drops the records. This shard's lock may be taken under a data shard's, never before.
+ * The records are the entries of a shard of their own, which evicts nothing. A record's key is its tag, and its
+ * deadline is its version. Once a purge has removed from all data shards what was invalid up to some version, the
+ * ordinary sweep, with that version for the time, drops the records. This shard's lock may be taken under a data
+ * shard's, never before.
  */
 export class Invalidations {
   readonly shard: Shard;
-  private readonly data: DataShards;
-  private readonly seed: Seed;
-  private taggedWrites = 0;
+  readonly #data: DataShards;
+  readonly #seed: Seed;
+  #taggedWrites = 0;
 
   constructor(shard: Shard, data: DataShards, seed: Seed) {
     this.shard = shard;
-    this.data = data;
-    this.seed = seed;
+    this.#data = data;
+    this.#seed = seed;
   }
 
   /** Whether the purge has anything to do. It is a hint. */
   get hasRecords(): boolean {
     const { totals, internal } = this.shard;
-    return totals[LAST_STAMP] !== totals[PURGED_STAMP] || internal.count > 0;
+    return totals[TAG_VERSION] !== totals[PURGED_VERSION] || internal.count > 0;
   }
 
-  lastStamp(): number {
+  currentVersion(): number {
     const { shard } = this;
     if (shard.beginRead()) {
-      const stamp = shard.totals[LAST_STAMP]!;
-      if (shard.lock.validate()) return stamp;
+      const version = shard.totals[TAG_VERSION]!;
+      if (shard.lock.validate()) return version;
     }
-    return shard.inspect(NO_TIME, ({ totals }) => totals[LAST_STAMP]!);
+    return shard.inspect(NO_TIME, ({ totals }) => totals[TAG_VERSION]!);
   }
 
   /** Judges a tagged entry. It ends whatever it reads, so the caller need not have the entry's lock. */
@@ -80,30 +80,30 @@ export class Invalidations {
     return shard.inspect(NO_TIME, search, arena, entry);
   }
 
-  /** Whether none of these tags was invalidated after `stamp`. False too if the records that would tell are gone. */
-  untouchedSince(stamp: number, tags: readonly string[]): boolean {
+  /** Whether none of these tags was invalidated after `version`. False too if the records that would tell are gone. */
+  untouchedSince(version: number, tags: readonly string[]): boolean {
     const isUntouched = (tag: string): boolean => {
-      encodeTag(tagKey, tag, this.seed);
-      return !isRecordedAfter(this.shard, tagKey, stamp);
+      encodeTag(tagKey, tag, this.#seed);
+      return !isRecordedAfter(this.shard, tagKey, version);
     };
-    return this.shard.inspect(NO_TIME, ({ totals }) => totals[PURGED_STAMP]! <= stamp && tags.every(isUntouched));
+    return this.shard.inspect(NO_TIME, ({ totals }) => totals[PURGED_VERSION]! <= version && tags.every(isUntouched));
   }
 
   /** Records an invalidation, and does its share of the purge. False if that has to make room first: ask again. */
   invalidate(tag: string): boolean {
     const { shard } = this;
     const { arena } = shard;
-    encodeTag(tagKey, tag, this.seed);
+    encodeTag(tagKey, tag, this.#seed);
     const [isRecorded, isEmpty] = shard.write(NO_TIME, () => [writeRecord(shard, tagKey), shard.internal.count === 0]);
     // The pages for one record are allocated when a thread attaches. This is where even that was refused.
     if (isEmpty && arena.failure !== undefined) throw arena.failure;
-    if (!isRecorded || arena.obtainable < arena.limit / 2) this.purge(INVALIDATION_EFFORT, true);
+    if (!isRecorded || arena.obtainable < arena.limit / 2) this.purge(INVALIDATION_BUDGET, true);
     return isRecorded;
   }
 
   /** Frees the pages that are not needed. The cache has shrunk, so the records have to fit in fewer. */
   freePages(): void {
-    for (let left = STEPS_TO_FREE; left > 0 && this.purge(INVALIDATION_EFFORT, true); left--);
+    for (let left = STEPS_TO_FREE; left > 0 && this.purge(INVALIDATION_BUDGET, true); left--);
     this.shard.write(NO_TIME, ({ internal, table, free }) => {
       if (internal.count === 0 && table.length > 0) table.resize(0);
       free.keep(0);
@@ -112,19 +112,19 @@ export class Invalidations {
 
   /** Lets tagged writes drive the purge, which must not rest on a timer alone. */
   assist(): void {
-    if (++this.taggedWrites < ASSIST_PERIOD) return;
-    this.taggedWrites = 0;
-    this.purge(ASSIST_EFFORT);
+    if (++this.#taggedWrites < ASSIST_PERIOD) return;
+    this.#taggedWrites = 0;
+    this.purge(ASSIST_BUDGET);
   }
 
   /**
    * Goes on with the purge, or starts one if there are records. Returns false when that purge is over. Unless it
    * `needsRoom`, it keeps the records that are newer than a load in flight, whose loader may yet add their tags.
    */
-  purge(effort: number, needsRoom = false): boolean {
+  purge(budget: number, needsRoom = false): boolean {
     const { shard } = this;
     if (!this.hasRecords) return false;
-    const { shards: dataShards, revision } = this.data;
+    const { shards: dataShards, revision } = this.#data;
     const { header, totals } = shard;
     // A list of shards that is out of date must start no purge, or that would miss the entries which have moved.
     const plan = shard.inspect(NO_TIME, () => shard.isServing && planPurge(shard, dataShards.length, revision));
@@ -134,11 +134,13 @@ export class Invalidations {
       totals[PURGE_GOAL] === goal && header[PURGE_POSITION] === position && header[PURGE_REVISION] === revision;
     const next = dataShards[position];
     if (next === undefined) {
-      const upTo = needsRoom ? goal : dataShards.reduce((least, each) => Math.min(least, oldestLeaseStamp(each)), goal);
-      const drop = (): boolean => isAt() && dropRecords(shard, effort, dataShards.length);
+      const upTo = needsRoom
+        ? goal
+        : dataShards.reduce((least, each) => Math.min(least, oldestLeaseVersion(each)), goal);
+      const drop = (): boolean => isAt() && dropRecords(shard, budget, dataShards.length);
       return shard.write(upTo, drop);
     }
-    if (next.write(NO_TIME, purge, goal, effort))
+    if (next.write(NO_TIME, purge, goal, budget))
       shard.inspect(NO_TIME, () => isAt() && shard.header[PURGE_POSITION]!++);
     return true;
   }
@@ -146,8 +148,8 @@ export class Invalidations {
 
 function search(shard: Shard, arena: Arena, entry: number): boolean {
   const { words } = arena;
-  const stamp = extraFloat(words, entry, HAS_TAGS);
-  if (stamp >= shard.totals[LAST_STAMP]! || shard.internal.count === 0) return false;
+  const version = extraFloat(words, entry, HAS_TAGS);
+  if (version >= shard.totals[TAG_VERSION]! || shard.internal.count === 0) return false;
   let address = arena.advance(entry, tagsOffset(words, entry));
   for (let left = tagWords(extrasOf(words, entry)); left > 0; ) {
     const shape = words[address + TAG_SHAPE]!;
@@ -156,7 +158,7 @@ function search(shard: Shard, arena: Arena, entry: number): boolean {
     if (length <= MAX_TAG_WORDS && shard.table.findHash(hash) !== 0) {
       tagKey.load(arena, arena.advance(address, TAG_TEXT), shape);
       tagKey.hash = hash;
-      if (isRecordedAfter(shard, tagKey, stamp)) return true;
+      if (isRecordedAfter(shard, tagKey, version)) return true;
     }
     left -= TAG_TEXT + length;
     if (left > 0) address = arena.advance(address, TAG_TEXT + length);
@@ -164,9 +166,9 @@ function search(shard: Shard, arena: Arena, entry: number): boolean {
   return false;
 }
 
-function isRecordedAfter(shard: Shard, key: Key, stamp: number): boolean {
+function isRecordedAfter(shard: Shard, key: Key, version: number): boolean {
   const entry = shard.table.find(key);
-  return entry !== 0 && deadlineOf(shard.arena.words, entry) > stamp;
+  return entry !== 0 && deadlineOf(shard.arena.words, entry) > version;
 }
 
 /** False if there is no room. */
@@ -174,12 +176,12 @@ function writeRecord(shard: Shard, key: Key): boolean {
   const { totals, internal } = shard;
   record ??= new Draft();
   record.reset(NO_VALUE);
-  record.deadline = totals[LAST_STAMP]! + 1;
+  record.deadline = totals[TAG_VERSION]! + 1;
   record.measureExtended(key);
   if (!makeRoom(shard, internal.pagesFor(record.size, record.prefix))) return false;
   const old = shard.table.find(key);
   // The counter goes first. If the thread dies here, no record is ahead of it to hide entries that are written later.
-  totals[LAST_STAMP] = record.deadline;
+  totals[TAG_VERSION] = record.deadline;
   // The new record before the old one goes, so that the tag is never without one.
   shard.insert(internal, key, record);
   if (old !== 0) shard.remove(old, RemoveReason.Replaced);
@@ -208,28 +210,28 @@ function planPurge(shard: Shard, shards: number, revision: number): [goal: numbe
     header[PURGE_REVISION] = revision;
   }
   const isOver = header[PURGE_POSITION]! > shards;
-  if (totals[PURGE_GOAL] === 0 || (isOver && totals[LAST_STAMP]! > totals[PURGE_GOAL]!)) {
+  if (totals[PURGE_GOAL] === 0 || (isOver && totals[TAG_VERSION]! > totals[PURGE_GOAL]!)) {
     header[PURGE_POSITION] = 0;
     // The position first. The new goal with the old position would pass for a purge that is done.
     fence();
-    totals[PURGE_GOAL] = totals[LAST_STAMP]!;
+    totals[PURGE_GOAL] = totals[TAG_VERSION]!;
   }
   return [totals[PURGE_GOAL]!, header[PURGE_POSITION]!];
 }
 
 /** A shard's leases lie in the order in which they were made. */
-function oldestLeaseStamp(shard: Shard): number {
+function oldestLeaseVersion(shard: Shard): number {
   if (shard.internal.count === 0) return Infinity;
   return shard.inspect(NO_TIME, ({ arena, internal }) =>
     internal.count === 0 ? Infinity : extraFloat(arena.words, internal.oldest(), HAS_TAGS),
   );
 }
 
-/** The last phase of a purge, with the last stamp to drop for the time. Returns whether it has more to do. */
-function dropRecords(shard: Shard, effort: number, shards: number): boolean {
+/** The last phase of a purge, with the last version to drop for the time. Returns whether it has more to do. */
+function dropRecords(shard: Shard, budget: number, shards: number): boolean {
   // The commit of a removal keeps this store ahead of it, so whoever misses a record knows that records are gone.
-  shard.totals[PURGED_STAMP] = Math.max(shard.now, shard.totals[PURGED_STAMP]!);
-  if (isDue(shard, shard.now)) sweep(shard, effort);
+  shard.totals[PURGED_VERSION] = Math.max(shard.now, shard.totals[PURGED_VERSION]!);
+  if (isDue(shard, shard.now)) sweep(shard, budget);
   if (isDue(shard, shard.now)) return true;
   shard.header[PURGE_POSITION] = shards + 1;
   return false;

@@ -58,16 +58,16 @@ export class Registry implements Threads {
   /** This thread's HITS, MISSES and COLLISIONS. */
   readonly counters: Float64Array;
   readonly memory: Memory;
-  private readonly words: Int32Array;
-  private readonly slots: number;
+  readonly #words: Int32Array;
+  readonly #slots: number;
 
   /** Takes a slot. Before it takes any lock, the caller has to free those that the slot's last thread has left. */
   constructor(memory: Memory, words: Int32Array) {
     this.memory = memory;
-    this.words = words;
-    this.slots = words.length / SLOT_WORDS;
-    const slot = this.takeSlot();
-    this.vacate(slot);
+    this.#words = words;
+    this.#slots = words.length / SLOT_WORDS;
+    const slot = this.#takeSlot();
+    this.#vacate(slot);
     this.generation = (Atomics.add(words, slot * SLOT_WORDS + OCCUPANTS, 1) << SLOT_BITS) | slot;
     this.counters = new Float64Array(words.buffer, words.byteOffset + slot * SLOT_BYTES, COLLISIONS + 1);
     this.slot = lastSlot = slot;
@@ -79,7 +79,7 @@ export class Registry implements Threads {
     const { slot } = this;
     if (slot === 0) return;
     this.slot = 0;
-    this.vacate(slot);
+    this.#vacate(slot);
     this.memory.unlockSlot(slot);
     this.memory.close();
   }
@@ -97,14 +97,14 @@ export class Registry implements Threads {
     if (slot === this.slot || this.slot === 0 || !this.memory.tryLockSlot(slot)) return;
     try {
       if (header !== undefined) breakLock(header, slot);
-      this.vacate(slot);
+      this.#vacate(slot);
     } finally {
       this.memory.unlockSlot(slot);
     }
   }
 
   generationOf(slot: number): number {
-    return slot >= 0 && slot < this.slots ? this.get(slot, GENERATION) : 0;
+    return slot >= 0 && slot < this.#slots ? this.get(slot, GENERATION) : 0;
   }
 
   /** Whether that attachment is over: closed, collected or dead. For one that seems alive it asks the system. */
@@ -115,18 +115,18 @@ export class Registry implements Threads {
 
   /** A field of any slot. */
   get(slot: number, field: number): number {
-    return Atomics.load(this.words, slot * SLOT_WORDS + field);
+    return Atomics.load(this.#words, slot * SLOT_WORDS + field);
   }
 
   /** Sets a field of this thread's slot. */
   set(field: number, value: number): void {
-    if (this.slot !== 0) Atomics.store(this.words, this.slot * SLOT_WORDS + field, value);
+    if (this.slot !== 0) Atomics.store(this.#words, this.slot * SLOT_WORDS + field, value);
   }
 
   /** The slots in which a field is not 0. Their threads may be dead. */
   slotsWith(field: number): number[] {
     const slots: number[] = [];
-    for (let slot = 1; slot < this.slots; slot++) if (this.words[slot * SLOT_WORDS + field] !== 0) slots.push(slot);
+    for (let slot = 1; slot < this.#slots; slot++) if (this.#words[slot * SLOT_WORDS + field] !== 0) slots.push(slot);
     return slots;
   }
 
@@ -143,24 +143,24 @@ export class Registry implements Threads {
 
   /** The sum of a counter over all slots. */
   total(counter: number): number {
-    const floats = new Float64Array(this.words.buffer, this.words.byteOffset, this.words.length / 2);
+    const floats = new Float64Array(this.#words.buffer, this.#words.byteOffset, this.#words.length / 2);
     let sum = 0;
-    for (let slot = 1; slot < this.slots; slot++) sum += floats[(slot * SLOT_BYTES) / 8 + counter]!;
+    for (let slot = 1; slot < this.#slots; slot++) sum += floats[(slot * SLOT_BYTES) / 8 + counter]!;
     return sum;
   }
 
-  private takeSlot(): number {
-    if (lastSlot !== 0 && lastSlot < this.slots && this.memory.tryLockSlot(lastSlot)) return lastSlot;
-    for (let slot = 1; slot < this.slots; slot++) if (this.memory.tryLockSlot(slot)) return slot;
+  #takeSlot(): number {
+    if (lastSlot !== 0 && lastSlot < this.#slots && this.memory.tryLockSlot(lastSlot)) return lastSlot;
+    for (let slot = 1; slot < this.#slots; slot++) if (this.memory.tryLockSlot(slot)) return slot;
     this.memory.close();
     throw new BigCacheError(
       'ERR_TOO_MANY_THREADS',
-      `this cache has room for ${this.slots - 1} attached threads; close it in some, or raise hardMaxCacheSize`,
+      `this cache has room for ${this.#slots - 1} attached threads; close it in some, or raise hardMaxCacheSize`,
     );
   }
 
   /** Cleans up after whoever had a slot whose lock this thread holds. It can be cut short and done again. */
-  private vacate(slot: number): void {
-    this.words.fill(0, slot * SLOT_WORDS + GENERATION, (slot + 1) * SLOT_WORDS);
+  #vacate(slot: number): void {
+    this.#words.fill(0, slot * SLOT_WORDS + GENERATION, (slot + 1) * SLOT_WORDS);
   }
 }

@@ -1,4 +1,4 @@
-import { checkValue, type Value, wrongType } from '../arguments.js';
+import { checkValue, ownCopy, type Value, wrongType } from '../arguments.js';
 import { BigCacheError } from '../errors.js';
 import { type Codec, v8Codec } from './codec.js';
 import { freezeDeeply } from './freeze.js';
@@ -50,8 +50,6 @@ export class Coder<T> {
    * the larger buffer that small values are cut from.
    */
   decodeCopy(key: string, bytes: Buffer): T {
-    const copy = Buffer.allocUnsafeSlow(bytes.length);
-    copy.set(bytes);
-    return this.decode(key, copy);
+    return this.decode(key, ownCopy(bytes));
   }
 }

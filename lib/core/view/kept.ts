@@ -40,7 +40,7 @@ const USES = 2;
 const SIZE = 3;
 const RECORD_FLOATS = 4;
 const DEADLINE = 2;
-const STAMP = 3;
+const TAG_VERSION = 3;
 const FIRST_SLOTS = 16;
 
 const keptByStore = new WeakMap<Store, WeakMap<object, unknown>>();
@@ -87,10 +87,11 @@ export class KeptValues<T> {
     const hash = words[record + HASH]!;
     const version = words[record + VERSION]!;
     const deadline = this.#floats[slot * RECORD_FLOATS + DEADLINE]!;
-    const stamp = this.#floats[slot * RECORD_FLOATS + STAMP]!;
+    const tagVersion = this.#floats[slot * RECORD_FLOATS + TAG_VERSION]!;
     if (words[record + USES]! < MOST_USES) words[record + USES]!++;
     const isLive = deadline === Infinity || engine.now() < deadline;
-    if (!isLive || !isUnchanged(engine, hash, version, stamp)) return this.#readAgain(engine, prefix, rest, stamp);
+    if (!isLive || !isUnchanged(engine, hash, version, tagVersion))
+      return this.#readAgain(engine, prefix, rest, tagVersion);
     countHit(engine, prefix.text + rest, hash);
     return value;
   }
@@ -106,9 +107,9 @@ export class KeptValues<T> {
   }
 
   /** Steps 2 and 3. */
-  #readAgain(engine: Engine, prefix: Prefix, rest: string, stamp: number): T | typeof MISSING {
+  #readAgain(engine: Engine, prefix: Prefix, rest: string, tagVersion: number): T | typeof MISSING {
     const key = prefix.text + rest;
-    const found = getVersioned(engine, key, true, stamp !== UNTAGGED);
+    const found = getVersioned(engine, key, true, tagVersion !== UNTAGGED);
     const slot = this.#slots.find(prefix, rest);
     if (found === undefined || !this.#canHold(sizeOf(key, found))) {
       if (slot !== NO_SLOT) this.#forget(slot);
@@ -142,11 +143,11 @@ export class KeptValues<T> {
     return value;
   }
 
-  #noteVersion(slot: number, { hash, version, deadline, stamp }: VersionedValue): void {
+  #noteVersion(slot: number, { hash, version, deadline, tagVersion }: VersionedValue): void {
     this.#words[slot * RECORD_WORDS + HASH] = hash;
     this.#words[slot * RECORD_WORDS + VERSION] = version;
     this.#floats[slot * RECORD_FLOATS + DEADLINE] = deadline;
-    this.#floats[slot * RECORD_FLOATS + STAMP] = stamp;
+    this.#floats[slot * RECORD_FLOATS + TAG_VERSION] = tagVersion;
   }
 
   #canHold(size: number): boolean {
