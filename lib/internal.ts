@@ -53,14 +53,12 @@ export const CACHE: Rule = required(['a BigCache', (value) => value instanceof B
  * out no shared memory. The cache's config can change at any time, so read a getter at each use, and keep no result.
  */
 export class CacheAccess {
-  readonly cache: BigCache;
   readonly logger: Log;
   readonly #engine: Engine;
 
   /** Throws unless `cache` is an open BigCache. */
-  constructor(cache: BigCache) {
+  constructor(readonly cache: BigCache) {
     this.#engine = engineOf(cache);
-    this.cache = cache;
     this.logger = this.#engine.logger;
   }
 

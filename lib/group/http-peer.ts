@@ -24,13 +24,10 @@ const QUOTED_BYTES = 200;
 
 /** The client's half of groupcache's HTTP protocol. */
 export class HttpPeer implements Peer {
-  readonly name: string;
-  readonly client: PeerClient;
-
-  constructor(name: string, client: PeerClient) {
-    this.name = name;
-    this.client = client;
-  }
+  constructor(
+    readonly name: string,
+    readonly client: PeerClient,
+  ) {}
 
   async get(group: string, key: string, options: PeerGetOptions): Promise<PeerAnswer> {
     this.client.throwIfDown();

@@ -25,7 +25,6 @@ interface Reading {
 
 /** Gathers all that `top` shows. */
 export class Watch {
-  readonly inspector: Inspector;
   readonly hotKeys: HotKeys;
   /** The rates of each period, the latest last. */
   readonly history: Rates[] = [];
@@ -35,8 +34,7 @@ export class Watch {
   readonly #first: Reading;
   #last: Reading;
 
-  constructor(inspector: Inspector) {
-    this.inspector = inspector;
+  constructor(readonly inspector: Inspector) {
     this.hotKeys = new HotKeys(inspector);
     this.survey = this.#running = new Survey(inspector);
     this.#first = this.#last = this.#read();

@@ -31,20 +31,17 @@ const LEAN_SHARE = { fifo: 0.25, tinylfu: 0.98 };
 
 /** Finds room for entries within one shard. Its members run under that shard's lock, unless they are called hints. */
 export class Allocator implements Pressure {
-  readonly shard: Shard;
   readonly policy: Policy;
-  /** The allocators of all shards in its arena, itself included. */
-  readonly siblings: readonly Allocator[];
-  readonly geometry: Geometry;
   /** The shard's even share of its arena's pages. */
   private readonly pageShare: number;
-  private readonly budget: Budget;
 
-  constructor(shard: Shard, siblings: readonly Allocator[], budget: Budget, geometry: Geometry) {
-    this.siblings = siblings;
-    this.shard = shard;
-    this.budget = budget;
-    this.geometry = geometry;
+  constructor(
+    readonly shard: Shard,
+    /** The allocators of all shards in its arena, itself included. */
+    readonly siblings: readonly Allocator[],
+    private readonly budget: Budget,
+    readonly geometry: Geometry,
+  ) {
     this.pageShare = usablePages(geometry.shardBytes / geometry.pageBytes, geometry.pageBytes);
     this.policy =
       geometry.policy === 'fifo'

@@ -41,19 +41,17 @@ interface Lack {
 const key = new Key();
 
 export class Move {
-  readonly from: ShardSet;
-  readonly to: ShardSet;
   readonly groups: number;
-  /** The group whose old shards are retired, or -1 before the first. */
-  readonly group: number;
   /** When the cache shrinks, an entry that the new config would not take is evicted. When it grows, none is. */
   readonly #maxEntryWords: number;
 
-  constructor(from: ShardSet, to: ShardSet, group: number) {
-    this.from = from;
-    this.to = to;
+  constructor(
+    readonly from: ShardSet,
+    readonly to: ShardSet,
+    /** The group whose old shards are retired, or -1 before the first. */
+    readonly group: number,
+  ) {
     this.groups = Math.min(from.shards.length, to.shards.length);
-    this.group = group;
     const [before, after] = [from.geometry, to.geometry];
     const shrinks = after.shardBytes * after.shards < before.shardBytes * before.shards;
     this.#maxEntryWords = shrinks ? after.maxEntryWords : Infinity;

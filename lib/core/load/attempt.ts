@@ -66,7 +66,6 @@ class Context implements LoadContext<Map<string, Buffer>> {
 
 /** One call of a loader, for the keys of one or more flights. */
 export class Attempt {
-  readonly caller: Caller;
   /** The flights that wait for a result, each with the tag version when the attempt began. */
   readonly #pending = new Map<Flight, number>();
   /**
@@ -79,8 +78,7 @@ export class Attempt {
   #timer: NodeJS.Timeout | undefined = undefined;
   #hasStarted = false;
 
-  constructor(caller: Caller) {
-    this.caller = caller;
+  constructor(readonly caller: Caller) {
     this.#context = new Context(this.#controller, caller.call.options);
   }
 

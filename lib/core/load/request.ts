@@ -59,13 +59,10 @@ type LoadedOptions = Pick<
 
 /** A loader's value for one key, with how to store it. The value is not copied, so nobody may change it. */
 export class Loaded {
-  readonly value: Value | undefined;
-  readonly options: LoadedOptions;
-
-  constructor(value: Value | undefined, options: LoadedOptions = {}) {
-    this.value = value;
-    this.options = options;
-  }
+  constructor(
+    readonly value: Value | undefined,
+    readonly options: LoadedOptions = {},
+  ) {}
 }
 
 /** What a call for one key and a call for several have in common. */

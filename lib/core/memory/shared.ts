@@ -122,11 +122,11 @@ export const sharedRegion = (buffer: SharedArrayBuffer, all: Buffers['buffers'],
 export class SharedMemory implements Memory {
   readonly control: SharedArrayBuffer;
   readonly revision = NEVER_REVISED;
-  readonly #slotLocks: BigInt64Array;
+  private readonly slotLocks: BigInt64Array;
 
   constructor(control: SharedArrayBuffer, { controlBytes, slots }: Layout) {
     this.control = control;
-    this.#slotLocks = new BigInt64Array(control, controlBytes, slots);
+    this.slotLocks = new BigInt64Array(control, controlBytes, slots);
   }
 
   sleep(words: Int32Array, index: number, value: number, milliseconds: number): boolean {
@@ -162,14 +162,14 @@ export class SharedMemory implements Memory {
   }
 
   tryLockSlot(slot: number): boolean {
-    const holder = Atomics.load(this.#slotLocks, slot);
+    const holder = Atomics.load(this.slotLocks, slot);
     // A thread that has ended never holds a lock again, so the exchange fails if anybody has come in between.
     const isFree = holder === 0n || hasEnded(holder);
-    return isFree && Atomics.compareExchange(this.#slotLocks, slot, holder, ownToken()) === holder;
+    return isFree && Atomics.compareExchange(this.slotLocks, slot, holder, ownToken()) === holder;
   }
 
   unlockSlot(slot: number): void {
-    Atomics.store(this.#slotLocks, slot, 0n);
+    Atomics.store(this.slotLocks, slot, 0n);
   }
 
   close(): void {

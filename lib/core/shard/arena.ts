@@ -75,10 +75,8 @@ export class Arena {
   private readonly groupMask: number;
   private readonly header: Int32Array;
   private readonly lock: Lock;
-  private readonly options: ArenaOptions;
 
-  constructor(options: ArenaOptions) {
-    this.options = options;
+  constructor(private readonly options: ArenaOptions) {
     this.header = options.header;
     this.lock = new Lock(options.header, options.threads);
     this.pageWords = options.pageBytes >> 2;

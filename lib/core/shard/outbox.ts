@@ -31,11 +31,7 @@ export interface Removal {
  * outlive the thread that caused them. The shard's lock guards it.
  */
 export class Outbox {
-  readonly ring: Ring;
-
-  constructor(ring: Ring) {
-    this.ring = ring;
-  }
+  constructor(readonly ring: Ring) {}
 
   /** It may be read without the lock, even during a repair. */
   get isEmpty(): boolean {

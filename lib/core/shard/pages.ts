@@ -8,17 +8,12 @@ const LENGTH = 1;
 
 /** The pages that a shard has borrowed from an arena and does not use at the moment. */
 export class FreePages {
-  readonly arena: Arena;
-  private readonly shard: number;
-  private readonly header: Int32Array;
-  private readonly field: number;
-
-  constructor(arena: Arena, shard: number, header: Int32Array, field: number) {
-    this.arena = arena;
-    this.shard = shard;
-    this.header = header;
-    this.field = field;
-  }
+  constructor(
+    readonly arena: Arena,
+    private readonly shard: number,
+    private readonly header: Int32Array,
+    private readonly field: number,
+  ) {}
 
   get count(): number {
     return this.header[this.field + LENGTH]!;
@@ -71,15 +66,13 @@ export class PagedArray {
   /** The address of each page, as of this thread's last refresh. */
   directory: Int32Array = new Int32Array(0);
   private readonly arena: Arena;
-  private readonly free: FreePages;
-  private readonly header: Int32Array;
-  private readonly field: number;
 
-  constructor(free: FreePages, header: Int32Array, field: number) {
+  constructor(
+    private readonly free: FreePages,
+    private readonly header: Int32Array,
+    private readonly field: number,
+  ) {
     this.arena = free.arena;
-    this.free = free;
-    this.header = header;
-    this.field = field;
   }
 
   get pageCount(): number {

@@ -52,19 +52,16 @@ const DUE = RING_DESCRIPTOR + 4;
  * nothing in it is live, so the oldest page always holds the oldest entry.
  */
 export class Ring {
-  readonly id: number;
   readonly arena: Arena;
-  readonly free: FreePages;
-  private readonly header: Int32Array;
-  private readonly totals: Float64Array;
   private readonly base: number;
 
-  constructor(id: number, free: FreePages, header: Int32Array, totals: Float64Array) {
-    this.id = id;
+  constructor(
+    readonly id: number,
+    readonly free: FreePages,
+    private readonly header: Int32Array,
+    private readonly totals: Float64Array,
+  ) {
     this.arena = free.arena;
-    this.free = free;
-    this.header = header;
-    this.totals = totals;
     this.base = RINGS + id * RING_FIELDS;
   }
 

@@ -24,11 +24,9 @@ const copyOf = (text: string): string => JSON.parse(JSON.stringify(text));
 
 /** A view's prefix, which may be empty, with its hash. */
 export class Prefix {
-  readonly text: string;
   readonly hash: number;
 
-  constructor(text: string) {
-    this.text = text;
+  constructor(readonly text: string) {
     this.hash = hashOn(SEED, text);
   }
 }
