@@ -1,12 +1,13 @@
 import { expect, test } from 'vitest';
 import { BigCache } from '../../dist/lib/index.js';
 import { openPool } from '../support/pools.js';
+import { heavyTest } from '../support/sets.js';
 
 const MiB = 2 ** 20;
 
 const startPool = (threads) => openPool(new URL('fixtures/pool-tasks.cjs', import.meta.url), threads);
 
-test('a pool worker, whose event loop never turns, does not keep the removals that were posted', async () => {
+heavyTest('a pool worker, whose event loop never turns, does not keep the removals that were posted', async () => {
   const [busy, idle] = [startPool(1), startPool(1)];
   const cache = BigCache.create({ hardMaxCacheSize: 16, shards: 1, onRemove: () => undefined });
   const churn = async (pool, tasks) => {

@@ -4,6 +4,7 @@ import { idOf, keyOf, record, versionOf } from '../../build/scripts/soak/values.
 import { ALL_REASONS, expectBalancedBooks, open, POLICIES, range } from '../support/caches.js';
 import { blockUntil, until } from '../support/flags.js';
 import { checkInvariants } from '../support/invariants.js';
+import { bySet } from '../support/sets.js';
 import { sharedInts, startThread, startThreads } from '../support/threads.js';
 
 const KEYS = 300;
@@ -37,7 +38,7 @@ describe.each(POLICIES)('under %s', (policy) => {
     const cache = open({ policy, shards: 2, onRemove, onRemoveFilter: ALL_REASONS, ...config });
     const floors = sharedInts(KEYS);
     const random = seeded(4);
-    const threads = await Promise.all(range(10).map(() => startThread(cache)));
+    const threads = await Promise.all(range(bySet(2, 10)).map(() => startThread(cache)));
     for (const [round, thread] of threads.entries()) {
       thread.run(writeForever, round, floors);
       await until(thread.flags, 0);
@@ -66,7 +67,8 @@ test('a blocked main thread gets the lock of a terminated writer, and at most th
       if (count === 2) raise(flags, 0);
     }
   };
-  for (let round = 0; round < 40 && cache.stats().recoveries < 3; round++) {
+  const goal = bySet(1, 3);
+  for (let round = 0; round < 40 && cache.stats().recoveries < goal; round++) {
     const thread = await startThread(cache);
     thread.run(rewrite);
     blockUntil(thread.flags, 0);
@@ -80,7 +82,7 @@ test('a blocked main thread gets the lock of a terminated writer, and at most th
     for (const [key, value] of cache) versionOf(idOf(key), value);
   }
   const { recoveries, entriesLost } = cache.stats();
-  expect(recoveries).toBeGreaterThanOrEqual(3);
+  expect(recoveries).toBeGreaterThanOrEqual(goal);
   expect(entriesLost).toBeLessThanOrEqual(2 * recoveries);
   expect(range(1000).filter((id) => !cache.has(keyOf(id)))).toEqual([]);
 });
@@ -100,7 +102,7 @@ test('threads that all wait for one dead writer all go on', async () => {
     }
     return reads;
   };
-  const victims = await Promise.all(range(6).map(() => startThread(cache)));
+  const victims = await Promise.all(range(bySet(2, 6)).map(() => startThread(cache)));
   const counts = Promise.all(survivors.map((thread) => thread.run(count)));
   for (const [round, victim] of victims.entries()) {
     victim.run(writeForever, round, floors);
@@ -109,5 +111,5 @@ test('threads that all wait for one dead writer all go on', async () => {
   }
   Atomics.store(flags, 0, 1);
   expect(Math.min(...(await counts))).toBeGreaterThan(0);
-  expect(cache.stats().recoveries).toBeLessThanOrEqual(6);
+  expect(cache.stats().recoveries).toBeLessThanOrEqual(victims.length);
 });

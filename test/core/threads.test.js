@@ -3,6 +3,7 @@ import { keyOf, record, versionOf } from '../../build/scripts/soak/values.js';
 import { engineOf } from '../../dist/lib/internal.js';
 import { open, POLICIES, range } from '../support/caches.js';
 import { checkInvariants } from '../support/invariants.js';
+import { bySet } from '../support/sets.js';
 import { startThread, startThreads } from '../support/threads.js';
 
 /** Runs `task(tools, index, ...args)` on four threads that start together, and gives their results. */
@@ -16,6 +17,9 @@ async function race(cache, task, ...args) {
   const run = async (thread, index) => (await Promise.all([thread.run(lineUp), thread.run(task, index, ...args)]))[1];
   return Promise.all(threads.map(run));
 }
+
+/** The calls that each racing thread makes. */
+const STEPS = bySet(4000, 20_000);
 
 const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);
 
@@ -70,36 +74,48 @@ describe('racing threads', () => {
   test('lose no compareAndSet', async () => {
     const cache = open();
     cache.set('counter', '0');
-    await race(cache, ({ cache }) => {
-      for (let done = 0; done < 20_000; ) {
-        const count = cache.getString('counter');
-        if (cache.compareAndSet('counter', count, `${Number(count) + 1}`)) done++;
-      }
-    });
-    expect(cache.getString('counter')).toBe('80000');
+    await race(
+      cache,
+      ({ cache }, _, steps) => {
+        for (let done = 0; done < steps; ) {
+          const count = cache.getString('counter');
+          if (cache.compareAndSet('counter', count, `${Number(count) + 1}`)) done++;
+        }
+      },
+      STEPS,
+    );
+    expect(cache.getString('counter')).toBe(`${4 * STEPS}`);
   });
 
   test('lose no append', async () => {
     const cache = open({ shards: 1 });
-    await race(cache, ({ cache }, index) => {
-      for (let count = 0; count < 20_000; count++) cache.append(`key${count >> 6}`, `${index}`);
-    });
+    await race(
+      cache,
+      ({ cache }, index, steps) => {
+        for (let count = 0; count < steps; count++) cache.append(`key${count >> 6}`, `${index}`);
+      },
+      STEPS,
+    );
     const digits = [...cache].flatMap(([, value]) => [...value.toString()]);
     expect(range(4).map((index) => digits.filter((digit) => digit === `${index}`).length)).toEqual(
-      range(4).map(() => 20_000),
+      range(4).map(() => STEPS),
     );
   });
 
   test('have one winner for each setIfAbsent and each delete', async () => {
     const cache = open({ shards: 1 });
-    const wins = await race(cache, ({ cache, flags, raise, blockUntil }) => {
-      const keys = Array.from({ length: 30_000 }, (_, id) => `key${id}`);
-      const added = keys.filter((key) => cache.setIfAbsent(key, 'value')).length;
-      raise(flags, 0);
-      blockUntil(flags, 0, 4);
-      return [added, keys.filter((key) => cache.delete(key)).length];
-    });
-    expect([0, 1].map((column) => sum(wins.map((row) => row[column])))).toEqual([30_000, 30_000]);
+    const wins = await race(
+      cache,
+      ({ cache, flags, raise, blockUntil }, _, length) => {
+        const keys = Array.from({ length }, (_, id) => `key${id}`);
+        const added = keys.filter((key) => cache.setIfAbsent(key, 'value')).length;
+        raise(flags, 0);
+        blockUntil(flags, 0, 4);
+        return [added, keys.filter((key) => cache.delete(key)).length];
+      },
+      1.5 * STEPS,
+    );
+    expect([0, 1].map((column) => sum(wins.map((row) => row[column])))).toEqual([1.5 * STEPS, 1.5 * STEPS]);
   });
 });
 
@@ -107,10 +123,10 @@ describe.each(POLICIES)('racing threads under %s', (policy) => {
   test.each([
     ['one size, rewritten in place', { keys: 4, least: 8000, spread: 1 }, { shards: 1 }],
     ['a ring that wraps', { keys: 400, least: 0, spread: 2000 }, { shards: 1, hardMaxCacheSize: 0.25 }],
-    ['a cache that grows', { keys: 20_000, least: 0, spread: 600 }, { shards: 2, maxEntriesInWindow: 1 }],
+    ['a cache that grows', { keys: STEPS, least: 0, spread: 600 }, { shards: 2, maxEntriesInWindow: 1 }],
   ])('read only whole values that never get older: %s', async (_, load, config) => {
     const cache = open({ policy, ...config });
-    const work = ({ cache, keyOf, record, versionOf, seeded }, index, { keys, least, spread }, mayMiss) => {
+    const work = ({ cache, keyOf, record, versionOf, seeded }, index, { keys, least, spread }, mayMiss, steps) => {
       const random = seeded(index);
       const newest = new Uint32Array(keys);
       const target = Buffer.alloc(least + spread + 24);
@@ -121,7 +137,7 @@ describe.each(POLICIES)('racing threads under %s', (policy) => {
         (key, length = cache.getInto(key, target)) => (length < 0 ? undefined : target.subarray(0, length)),
       ];
       let hits = 0;
-      for (let step = 1; step <= 10_000; step++) {
+      for (let step = 1; step <= steps; step++) {
         const own = random(keys / 4) * 4 + index;
         if (cache.set(keyOf(own), record(own, step, least + random(spread)))) newest[own] = step;
         const id = random(keys);
@@ -132,17 +148,18 @@ describe.each(POLICIES)('racing threads under %s', (policy) => {
       }
       return hits;
     };
-    expect(sum(await race(cache, work, load, 'hardMaxCacheSize' in config))).toBeGreaterThan(3000);
+    expect(sum(await race(cache, work, load, 'hardMaxCacheSize' in config, STEPS / 2))).toBeGreaterThan(0.15 * STEPS);
     expect([...cache.keys()]).toHaveLength(cache.len());
     checkInvariants(cache);
   });
 
   test('all find room, although each value may need the pages of other shards', async () => {
     const cache = open({ policy, shards: 4, hardMaxCacheSize: 0.25, cleanWindow: 0 });
-    const work = ({ cache, keyOf, record, versionOf, seeded }, index, limit) => {
+    const steps = bySet(500, 3000);
+    const work = ({ cache, keyOf, record, versionOf, seeded }, index, limit, steps) => {
       const random = seeded(index);
       let stored = 0;
-      for (let step = 0; step < 3000; step++) {
+      for (let step = 0; step < steps; step++) {
         const id = random(200);
         const size = [100, random(2000), random(limit), limit][random(4)];
         if (cache.set(keyOf(id), record(id, step, size), { ttl: random(3), tags: [`tag${id % 7}`] })) stored++;
@@ -152,8 +169,8 @@ describe.each(POLICIES)('racing threads under %s', (policy) => {
       }
       return stored;
     };
-    const stored = await race(cache, work, engineOf(cache).maxValueBytes(keyOf(3)) - 100);
-    expect(sum(stored)).toBeGreaterThan(policy === 'fifo' ? 11_999 : 6000);
+    const stored = await race(cache, work, engineOf(cache).maxValueBytes(keyOf(3)) - 100, steps);
+    expect(sum(stored)).toBeGreaterThan(policy === 'fifo' ? 4 * steps - 1 : 2 * steps);
     expect(cache.stats().recoveries).toBe(0);
     checkInvariants(cache);
   });

@@ -7,6 +7,7 @@ import { FLUSH_ASKED, FLUSH_SERVED, LAST_MESSAGE, OUTBOX_SIGNAL } from '../../li
 import { HITS, MISSES } from '../../lib/core/threads/registry.ts';
 import { ALL_REASONS, expectBalancedBooks, MiB, open, openObserved, range } from '../support/caches.js';
 import { shardOf, storeOf } from '../support/insides.js';
+import { heavyTest } from '../support/sets.js';
 import { startThread } from '../support/threads.js';
 
 describe.each([2 ** 31, 2 ** 32])('passing %d', (edge) => {
@@ -77,8 +78,8 @@ describe.each([2 ** 31, 2 ** 32])('passing %d', (edge) => {
     const { control, messages } = storeOf(open());
     control.words[LAST_MESSAGE] = edge - 5;
     const heard = [];
-    const stop = messages.subscribe('topic', (bytes) => heard.push(bytes?.[0]));
-    for (const id of range(10)) messages.post('topic', Uint8Array.of(id));
+    const stop = messages.subscribe((bytes) => heard.push(bytes?.[0]));
+    for (const id of range(10)) messages.post(Uint8Array.of(id));
     messages.poll();
     stop();
     expect(heard).toEqual(range(10));
@@ -94,7 +95,7 @@ describe.each([2 ** 31, 2 ** 32])('passing %d', (edge) => {
   });
 });
 
-test('entries past byte 2^31 and near byte 2^32 of a shard are written, moved, read and reported', async () => {
+heavyTest('entries past byte 2^31 and near byte 2^32 of a shard are written, moved, read and reported', async () => {
   for (const edge of [2 ** 31, 2 ** 32 - 12 * MiB]) {
     const heard = [];
     const onRemove = (key, value) => heard.push(versionOf(idOf(key), value));

@@ -6,6 +6,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { BigCache } from 'bigcache';
 import { describe, expect, it, onTestFinished } from 'vitest';
+import { bySet } from '../support/sets.js';
 import { holdReply, keyOwnedBy, SECRET, sourceValue, startMember } from './fixtures/members.js';
 import { POLL } from './fixtures/servers.js';
 
@@ -89,7 +90,7 @@ describe.skipIf(process.platform === 'win32')('processes on a named cache', () =
       const values = await Promise.all([shared, other].flatMap(({ text }) => keys.map((key) => text(key))));
       expect(values).toEqual([...keys, ...keys].map(sourceValue));
     };
-    for (let round = 0; round < 4; round++) {
+    for (let round = 0; round < bySet(1, 4); round++) {
       const child = startProcess();
       await child.ask('churn', keys);
       for (let i = 0; i <= round; i++) await readAll();

@@ -12,7 +12,7 @@ test.runIf(process.platform === 'linux')(
     await listener.run((tools) => {
       tools.listening = tools.BigCache.open('test', { ...tools.config, onRemove() {} });
     });
-    listener.child.kill('SIGSTOP');
+    await listener.stop();
     const value = Buffer.alloc(10_000);
     for (const id of range(4000)) cache.set(`${id}`, value);
     const taken = () => statSync(cache.info().path).blocks * 512;

@@ -10,6 +10,7 @@ import {
   startWorker,
   until,
 } from '../processes/support.js';
+import { bySet, heavyTest } from '../support/sets.js';
 import { MIB } from './plans.js';
 import { failure, newPath, open, prepare } from './support.js';
 
@@ -46,7 +47,7 @@ describe.each(SYSTEMS)('%s', (_, options) => {
   });
 });
 
-test.runIf(IS_LINUX)('10,000 rounds of opening and closing leave no descriptor and no mapping', async () => {
+heavyTest.runIf(IS_LINUX)('10,000 rounds of opening and closing leave no descriptor and no mapping', async () => {
   const peer = await prepare(startProcess());
   const rounds = ({ open }, path, count) => {
     for (let round = 0; round < count; round++) open(path).memory.close();
@@ -159,7 +160,7 @@ test.runIf(IS_LINUX)('threads that are terminated at any point leave no lock, de
   ];
   await (await startWorker()).kill();
   const before = usage();
-  for (let round = 0; round < 20; round++) {
+  for (let round = 0; round < bySet(4, 20); round++) {
     // The thread has loaded the native code by now. To terminate it during that would abort the process.
     const thread = await prepare(startWorker(), path);
     const churn = ({ open }, path) => {

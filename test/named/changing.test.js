@@ -3,6 +3,7 @@ import { describe, expect, test } from 'vitest';
 import { IS_LINUX, IS_WINDOWS, named, startWorker, until } from '../processes/support.js';
 import { POLICIES, range } from '../support/caches.js';
 import { checkInvariants } from '../support/invariants.js';
+import { bySet, IS_HEAVY } from '../support/sets.js';
 import { isChanging, stopWorking, takenMiB } from './support.js';
 
 const KEYS = 20_000;
@@ -35,7 +36,7 @@ test('busy processes and threads follow change after change, and their counters 
   }, cache.handle);
   const running = [await join(), thread].map((peer, number) => peer.run(churn, `peer${number}`));
   await until(() => cache.has('counter:63'));
-  for (const [round, hardMaxCacheSize] of [600, 6, 64, 300, 8, 5].entries()) {
+  for (const [round, hardMaxCacheSize] of bySet([600, 6], [600, 6, 64, 300, 8, 5]).entries()) {
     await cache.reconfigure({ hardMaxCacheSize, policy: POLICIES[round % 2] });
   }
   cache.set('stop', '');
@@ -61,7 +62,7 @@ test.runIf(IS_LINUX)('the memory goes back although a holder is blocked, and tha
   await idle.run(({ cache }) => {
     for (let number = 0; number < 60_000; number++) cache.set(`key:${number}`, Buffer.alloc(1000));
   });
-  idle.child.kill('SIGSTOP');
+  await idle.stop();
   await cache.reconfigure({ hardMaxCacheSize: 4 });
   const taken = takenMiB(directory);
   idle.child.kill('SIGCONT');
@@ -110,7 +111,8 @@ describe('when the process that asked is killed', () => {
     };
     const total = await attempt(1e9 + 1);
     // Each step of the start and of one entry's move, and some of the rest.
-    const kills = [...range(8), ...range(8).map((step) => 50 + step), ...range(6).map((n) => total - 1 - 5 * n)];
+    const steps = [...range(8), ...range(8).map((step) => 50 + step), ...range(6).map((n) => total - 1 - 5 * n)];
+    const kills = steps.filter((_, index) => IS_HEAVY || index % 4 === 1);
     for (let next = 0; next < kills.length; next += 2) await Promise.all(kills.slice(next, next + 2).map(attempt));
   });
 });

@@ -15,6 +15,7 @@ import {
 } from '../support/caches.js';
 import { storeOf } from '../support/insides.js';
 import { checkInvariants } from '../support/invariants.js';
+import { heavyTest } from '../support/sets.js';
 import { isChanging, skipToFirstGroup, takenMiB } from './support.js';
 
 const bytesOf = (number, size = 200) => Buffer.alloc(size, `${number},`);
@@ -48,26 +49,31 @@ describe.each(POLICIES)('under %s', (policy) => {
     expect(cache.set('large', Buffer.alloc(8 * MiB))).toBe(true);
   });
 
-  test('shrinking reports what it evicts, gives the memory back, and leaves a cache like a new one', async () => {
-    const { directory, open } = named({ policy, hardMaxCacheSize: 48 });
-    const evicted = new Set();
-    const cache = open({ onRemoveWithReason: (key, _, reason) => reason === RemoveReason.NoSpace && evicted.add(key) });
-    fill(cache, 40_000, 1000);
-    await cache.reconfigure({ hardMaxCacheSize: 8 });
-    await cache.flush();
-    expect(range(40_000).filter((number) => cache.has(`key:${number}`) === evicted.has(`key:${number}`))).toEqual([]);
-    expectBalancedBooks(cache, evicted.size);
-    checkInvariants(cache);
-    if (IS_LINUX) await until(() => takenMiB(directory) <= 8);
+  (policy === 'fifo' ? test : heavyTest)(
+    'shrinking reports what it evicts, gives the memory back, and leaves a cache like a new one',
+    async () => {
+      const { directory, open } = named({ policy, hardMaxCacheSize: 48 });
+      const evicted = new Set();
+      const cache = open({
+        onRemoveWithReason: (key, _, reason) => reason === RemoveReason.NoSpace && evicted.add(key),
+      });
+      fill(cache, 40_000, 1000);
+      await cache.reconfigure({ hardMaxCacheSize: 8 });
+      await cache.flush();
+      expect(range(40_000).filter((number) => cache.has(`key:${number}`) === evicted.has(`key:${number}`))).toEqual([]);
+      expectBalancedBooks(cache, evicted.size);
+      checkInvariants(cache);
+      if (IS_LINUX) await until(() => takenMiB(directory) <= 8);
 
-    const fresh = named({ policy, hardMaxCacheSize: 8 }).open();
-    fill(fresh, 40_000, 1000);
-    expect(cache.len() / fresh.len()).toBeGreaterThan(0.95);
-    fill(cache, 40_000, 1000);
-    expect(Math.abs(cache.len() / fresh.len() - 1)).toBeLessThan(0.02);
-    if (IS_LINUX) await until(() => takenMiB(directory) <= 8);
-    expect(() => cache.set('large', Buffer.alloc(2 * MiB))).toThrow(failure('ERR_ENTRY_TOO_BIG'));
-  });
+      const fresh = named({ policy, hardMaxCacheSize: 8 }).open();
+      fill(fresh, 40_000, 1000);
+      expect(cache.len() / fresh.len()).toBeGreaterThan(0.95);
+      fill(cache, 40_000, 1000);
+      expect(Math.abs(cache.len() / fresh.len() - 1)).toBeLessThan(0.02);
+      if (IS_LINUX) await until(() => takenMiB(directory) <= 8);
+      expect(() => cache.set('large', Buffer.alloc(2 * MiB))).toThrow(failure('ERR_ENTRY_TOO_BIG'));
+    },
+  );
 
   test('a lower maxCost evicts down to it, and Infinity lifts it', async () => {
     const cache = named({ policy }).open();
@@ -138,7 +144,7 @@ test('changes that are asked for together happen in turn', async () => {
   expect(cache.len()).toBe(5000);
 });
 
-test.runIf(IS_LINUX)('nothing piles up over many changes', async () => {
+heavyTest.runIf(IS_LINUX)('nothing piles up over many changes', async () => {
   const { directory, open } = named({ hardMaxCacheSize: 2 });
   const cache = open();
   fill(cache, 20_000);

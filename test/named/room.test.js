@@ -2,6 +2,7 @@
 import { describe, expect, test } from 'vitest';
 import { IS_LINUX, named, permitted, startProcess, until, withTmpfs } from '../processes/support.js';
 import { MiB, POLICIES, range } from '../support/caches.js';
+import { bySet, heavyTest } from '../support/sets.js';
 import { takenMiB } from './support.js';
 
 const fill = (cache, count) =>
@@ -16,7 +17,7 @@ async function shareLoads(cache, peer, count) {
   await peer.run((tools, keys) => {
     tools.waiting = Promise.all(keys.map((key) => tools.cache.getOrLoad(key, () => 'its own')));
   }, keys);
-  peer.child.kill('SIGSTOP');
+  await peer.stop();
   finish(Buffer.alloc(200_000));
   await Promise.all(loads);
 }
@@ -52,7 +53,7 @@ describe.runIf(IS_LINUX)('the file', () => {
     await listener.run((tools) => {
       tools.cache = tools.BigCache.open('test', { ...tools.config, onRemove() {} });
     });
-    listener.child.kill('SIGSTOP');
+    await listener.stop();
     fill(cache, 50_000);
     expect(takenMiB(directory)).toBeGreaterThan(40);
     listener.child.kill('SIGCONT');
@@ -73,7 +74,7 @@ describe.runIf(IS_LINUX)('the file', () => {
   });
 });
 
-test.runIf(IS_LINUX)('a cache from create gives back the memory of removals too', async () => {
+heavyTest.runIf(IS_LINUX)('a cache from create gives back the memory of removals too', async () => {
   const peer = await startProcess();
   const [peak, after, freed] = await peer.run(
     async ({ BigCache, Worker }, library) => {
@@ -114,7 +115,7 @@ describe.runIf(IS_LINUX && permitted(...withTmpfs('/dev/shm', '8m'), 'true'))(
       return peer;
     }
 
-    test.each(POLICIES)(
+    test.each(bySet(['tinylfu'], POLICIES))(
       '%s evicts within what it has, says so once, and grows when there is room again',
       async (policy) => {
         const peer = await crowded({ policy }, 4);

@@ -1,6 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import { open, POLICIES, range } from '../support/caches.js';
 import { until } from '../support/flags.js';
+import { bySet, heavyTest } from '../support/sets.js';
 import { startThread, startThreads } from '../support/threads.js';
 import { held, keys, request } from './support.js';
 
@@ -19,16 +20,18 @@ describe.each(POLICIES)('under %s', (policy) => {
   test('threads share one budget, and onReject hears the refusals of all', async () => {
     let heard = 0;
     const cache = open({ policy, maxCost: 2000, shards: 4, onReject: () => heard++ });
-    const write = ({ cache }, name) => {
+    const write = ({ cache }, name, steps) => {
       let refused = 0;
-      for (let step = 0; step < 10_000; step++) {
+      for (let step = 0; step < steps; step++) {
         const id = (step * step) % 1009;
         const cost = id % 100 === 0 ? 2001 : id % 25 === 0 ? 100 : 1 + (id % 3);
         if (cache.get(`${name}:${id}`) === undefined && !cache.set(`${name}:${id}`, `${cost}`, { cost })) refused++;
       }
       return refused;
     };
-    const counts = await Promise.all((await startThreads(3, cache)).map((thread, name) => thread.run(write, name)));
+    const counts = await Promise.all(
+      (await startThreads(3, cache)).map((thread, name) => thread.run(write, name, bySet(1500, 10_000))),
+    );
     await cache.flush();
     const refused = counts.reduce((a, b) => a + b);
     expect(refused).toBeGreaterThan(0);
@@ -54,7 +57,7 @@ test("one thread's reads protect entries from another's scan", async () => {
   expect(held(cache, keys('unread', 400))).toBeLessThan(0.4);
 });
 
-test('readers that feed the sketch while it grows damage no entry', async () => {
+heavyTest('readers that feed the sketch while it grows damage no entry', async () => {
   const cache = open({ policy: 'tinylfu', hardMaxCacheSize: 2, shards: 1 });
   const readers = await startThreads(2, cache);
   const { flags } = readers[0];

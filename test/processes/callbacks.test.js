@@ -3,6 +3,7 @@ import { statSync } from 'node:fs';
 import { describe, expect, test } from 'vitest';
 import { versionOf } from '../../build/scripts/soak/values.js';
 import { ALL_REASONS, expectBalancedBooks, MiB, POLICIES, range } from '../support/caches.js';
+import { bySet } from '../support/sets.js';
 import { named, SYSTEMS, startProcess, until } from './support.js';
 
 /** Starts a process that opens the cache with a callback, and lists the keys that it hears of in `tools.heard`. */
@@ -52,7 +53,7 @@ test.each(POLICIES)('the books of a %s cache balance when writers are killed', a
   const write = ({ cache, record }) => {
     for (let n = 0; ; n++) cache.set(`${n % 9000}`, record(n % 9000, 1, n % 700));
   };
-  for (const writer of await Promise.all(range(4).map(() => shop.join()))) {
+  for (const writer of await Promise.all(range(bySet(1, 4)).map(() => shop.join()))) {
     const goal = reported + 5000;
     writer.start(write);
     await until(() => reported > goal);
@@ -80,7 +81,7 @@ test.skipIf(process.platform === 'win32')(
     const cache = shop.open();
     const [first, second] = [await startListener(shop), await startListener(shop)];
     const remove = (key) => cache.set(key, 'value') && cache.delete(key) && cache.flush();
-    first.child.kill('SIGSTOP');
+    await first.stop();
     await remove('while stopped');
     first.child.kill('SIGCONT');
     expect([await first.heard(), await second.heard()]).toEqual([[], ['while stopped']]);

@@ -3,9 +3,11 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { describe, expect, test } from 'vitest';
 import { record, versionOf } from '../../build/scripts/soak/values.js';
 import { POLICIES, range } from '../support/caches.js';
+import { bySet, heavyTest } from '../support/sets.js';
 import {
   IN_PID_NAMESPACE,
   IS_LINUX,
+  isStopped,
   makeZombie,
   named,
   permitted,
@@ -75,7 +77,7 @@ describe.runIf(IS_LINUX).each(SYSTEMS)('%s', (_, options) => {
     const [writer, waiter] = await Promise.all(range(2).map(() => shop.join(startProcess(options))));
     writer.start(haltInWrite, 'SIGSTOP');
     await untilHalted(shop);
-    await until(() => /State:\s+T/.test(fs.readFileSync(`/proc/${writer.child.pid}/status`, 'latin1')));
+    await until(() => isStopped(writer.child));
     const waiting = waiter.run(({ cache, record }) => cache.set('1', record(1, 1, 50)));
     expect(await Promise.race([waiting, sleep(300, 'still waiting')])).toBe('still waiting');
     writer.child.kill(signal);
@@ -86,7 +88,7 @@ describe.runIf(IS_LINUX).each(SYSTEMS)('%s', (_, options) => {
   });
 });
 
-test.each(POLICIES)('when all die at once while a %s cache grows, what was removed stays so', async (policy) => {
+heavyTest.each(POLICIES)('when all die at once while a %s cache grows, what was removed stays so', async (policy) => {
   const shop = named({ policy, hardMaxCacheSize: 256, shards: 2, maxEntriesInWindow: 1 });
   const grow = ({ cache, record }, first, count) => {
     for (let id = first; id < first + count; id++) cache.set(`${id}`, record(id, 1, 100), { tags: ['kept'] });
@@ -115,7 +117,7 @@ test.each(POLICIES)('when all die at once while a %s cache grows, what was remov
 
 test('a kill while the cache is made anew leaves one that can be opened', async () => {
   const shop = named();
-  for (const delay of range(4)) {
+  for (const delay of range(bySet(2, 4))) {
     const maker = await shop.join();
     await maker.run(({ cache }) => cache.close());
     maker.start(({ BigCache, config }) => {

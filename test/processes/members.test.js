@@ -4,6 +4,7 @@ import { loadSnapshot, saveSnapshot } from 'bigcache/snapshot';
 import { describe, expect, test } from 'vitest';
 import { versionOf } from '../../build/scripts/soak/values.js';
 import { MiB, POLICIES, range } from '../support/caches.js';
+import { bySet } from '../support/sets.js';
 import { named, SYSTEMS, startProcess, until } from './support.js';
 
 /** Calls members of the cache of a process: `await remote(peer).get('key')`. */
@@ -20,7 +21,7 @@ const remote = (peer) =>
 
 const all = (peers, task, ...args) => Promise.all(peers.map((peer, index) => peer.run(task, index, ...args)));
 
-describe.each(POLICIES)('%s', (policy) => {
+describe.each(bySet(['tinylfu'], POLICIES))('%s', (policy) => {
   test('what one process does, another sees', async () => {
     const shop = named({ policy, statsEnabled: true });
     const [here, there] = [shop.open(), remote(await shop.join())];

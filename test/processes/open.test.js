@@ -2,6 +2,7 @@ import fs from 'node:fs';
 import { BigCache } from 'bigcache';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { failure, MiB, range, recordingLogger } from '../support/caches.js';
+import { bySet } from '../support/sets.js';
 import {
   IS_LINUX,
   named,
@@ -72,15 +73,15 @@ describe('config', () => {
   });
 
   test.each([
-    ['hardMaxCacheSize', 16, 24],
-    ['policy', 'fifo', 'tinylfu'],
-    ['shards', 2, 4],
-    ['statsEnabled', false, true],
-  ])('another %s is refused while the cache is open, and makes it anew after', async (field, old, wanted) => {
+    ['hardMaxCacheSize', 16, 24, 'reconfigure'],
+    ['policy', 'fifo', 'tinylfu', 'reconfigure'],
+    ['shards', 2, 4, 'unlink'],
+    ['statsEnabled', false, true, 'unlink'],
+  ])('another %s is refused while the cache is open, and makes it anew after', async (field, old, wanted, advice) => {
     const shop = named({ [field]: old });
     const holder = await shop.join();
     await holder.run(({ cache }) => cache.set('key', 'value'));
-    for (const word of [field, old, wanted, 'unlink']) {
+    for (const word of [field, old, wanted, advice]) {
       expect(() => shop.open({ [field]: wanted })).toThrow(failure('ERR_CONFIG', String(word)));
     }
     expect(await holder.run(({ cache }) => cache.has('key'))).toBe(true);
@@ -120,7 +121,7 @@ test('an iterator or a callback that outlasts close does no harm', () => {
   expect([other.size, other.set('key1', 'new')]).toEqual([99, true]);
 });
 
-test.runIf(IS_LINUX)('10,000 rounds of open and close leave no descriptor and no mapping', async () => {
+test.runIf(IS_LINUX)('many rounds of open and close leave no descriptor and no mapping', async () => {
   const shop = named();
   const peer = await shop.join();
   const usage = () => ({
@@ -129,15 +130,16 @@ test.runIf(IS_LINUX)('10,000 rounds of open and close leave no descriptor and no
   });
   await peer.run(({ cache }) => cache.close());
   const { descriptors } = usage();
-  const last = await peer.run(({ BigCache, config }) => {
+  const rounds = bySet(300, 10_000);
+  const last = await peer.run(({ BigCache, config }, rounds) => {
     for (let round = 1; ; round++) {
       const cache = BigCache.open('test', config);
       const count = cache.increment('rounds');
       cache.close();
-      if (round === 10_000) return count;
+      if (round === rounds) return count;
     }
-  });
-  expect([last, usage()]).toEqual([10_000, { descriptors, mappings: 0 }]);
+  }, rounds);
+  expect([last, usage()]).toEqual([rounds, { descriptors, mappings: 0 }]);
 });
 
 test.runIf(IS_LINUX)('joining a cache of 8 GiB touches next to none of it', async ({ skip }) => {
@@ -151,26 +153,31 @@ test.runIf(IS_LINUX)('joining a cache of 8 GiB touches next to none of it', asyn
   expect(await peer.run(({ cache }) => cache.get('key7').at(-1))).toBe(7);
 });
 
-test.runIf(permitted(...withTmpfs('/dev/shm', '8m'), 'true'))('a folder that fills up is an error', async () => {
-  const shop = named();
-  const starting = startProcess({ under: withTmpfs(shop.directory, '12m') });
-  const tooSmall = { code: 'ERR_OUT_OF_MEMORY', message: expect.stringContaining('--shm-size') };
-  await expect(shop.join(starting)).rejects.toMatchObject(tooSmall);
+test.runIf(permitted(...withTmpfs('/dev/shm', '8m'), 'true'))(
+  'a folder that is too small is an error, and one that fills up is a full cache',
+  async () => {
+    const shop = named();
+    const starting = startProcess({ under: withTmpfs(shop.directory, '12m') });
+    const tooSmall = { code: 'ERR_OUT_OF_MEMORY', message: expect.stringContaining('--shm-size') };
+    await expect(shop.join(starting)).rejects.toMatchObject(tooSmall);
 
-  const peer = await shop.join(starting, { hardMaxCacheSize: 8 });
-  const fill = ({ cache, config, fs, record }) => {
-    try {
-      fs.writeFileSync(`${config.directory}/other`, Buffer.alloc(12 * 2 ** 20));
-    } catch {
-      fs.truncateSync(`${config.directory}/other`, 9 * 2 ** 20);
-    }
-    for (let id = 0; id < 20_000; id++) cache.set(`${id}`, record(id, 1, 1000));
-  };
-  await expect(peer.run(fill)).rejects.toMatchObject(tooSmall);
-  const recover = ({ cache, config, fs, versionOf }) => {
-    const versions = new Set([...cache].map(([key, value]) => versionOf(Number(key), value)));
-    fs.rmSync(`${config.directory}/other`);
-    return [...versions, cache.set('large', Buffer.alloc(100_000))];
-  };
-  expect(await peer.run(recover)).toEqual([1, true]);
-});
+    const peer = await shop.join(starting, { hardMaxCacheSize: 8 });
+    const fill = ({ cache, config, fs, record }) => {
+      try {
+        fs.writeFileSync(`${config.directory}/other`, Buffer.alloc(12 * 2 ** 20));
+      } catch {
+        fs.truncateSync(`${config.directory}/other`, 9 * 2 ** 20);
+      }
+      for (let id = 0; id < 20_000; id++) cache.set(`${id}`, record(id, 1, 1000));
+      return cache.stats().keysEvicted;
+    };
+    // The 3 MiB that are left hold about 3,000 entries.
+    expect(await peer.run(fill)).toBeGreaterThan(16_000);
+    const recover = ({ cache, config, fs, versionOf }) => {
+      const versions = new Set([...cache].map(([key, value]) => versionOf(Number(key), value)));
+      fs.rmSync(`${config.directory}/other`);
+      return [...versions, cache.set('large', Buffer.alloc(100_000))];
+    };
+    expect(await peer.run(recover)).toEqual([1, true]);
+  },
+);

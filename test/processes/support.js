@@ -87,8 +87,18 @@ export async function startProcess({ nodeFlags = [], under = [] } = {}) {
     await ended;
   };
   onTestFinished(kill);
+  /** A SIGSTOP from outside could find the process holding a lock, so it stops itself. SIGCONT resumes it. */
+  const stop = async () => {
+    start(() => process.kill(process.pid, 'SIGSTOP'));
+    await until(() => isStopped(child));
+  };
   await run(() => {});
-  return { run, start, ended, kill, child };
+  return { run, start, ended, kill, stop, child };
+}
+
+export function isStopped({ pid }) {
+  if (IS_LINUX) return /State:\s+T/.test(readFileSync(`/proc/${pid}/status`, 'latin1'));
+  return spawnSync('ps', ['-o', 'state=', '-p', `${pid}`], { encoding: 'utf8' }).stdout.startsWith('T');
 }
 
 export const startProcesses = (count, options) =>

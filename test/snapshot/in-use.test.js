@@ -6,6 +6,7 @@ import { Worker } from 'node:worker_threads';
 import { BigCache } from 'bigcache';
 import { loadSnapshot, saveSnapshot } from 'bigcache/snapshot';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
+import { bySet, heavyTest } from '../support/sets.js';
 import { fill, fixture, MIB, newCache, newPath, valueFor, wrongKeys } from './support.js';
 
 /** More than all the threads of a pool take in one step each. */
@@ -19,7 +20,8 @@ async function largeFile() {
 }
 
 test('a save beside a writing thread has each steady entry once, and no torn one', async () => {
-  const [source, target, path] = [fill(newCache({ shards: 2 }), 30_000), newCache(), newPath()];
+  const steady = bySet(8000, 30_000);
+  const [source, target, path] = [fill(newCache({ shards: 2 }), steady), newCache(), newPath()];
   const stop = new Int32Array(new SharedArrayBuffer(4));
   const writer = new Worker(fixture('churn.js'), { workerData: { handle: source.handle, stop } });
   await once(writer, 'message');
@@ -32,7 +34,7 @@ test('a save beside a writing thread has each steady entry once, and no torn one
   expect(churned.length).toBeGreaterThan(0);
   expect(churned.filter(([key, value]) => !value.equals(valueFor(`${key},${value.length}`, value.length)))).toEqual([]);
   for (const [key] of churned) target.delete(key);
-  expect([target.len(), wrongKeys(target)]).toEqual([30_000, []]);
+  expect([target.len(), wrongKeys(target)]).toEqual([steady, []]);
 });
 
 test('writes during a load win', async () => {
@@ -46,7 +48,9 @@ test('writes during a load win', async () => {
   for (let id = 0; id < next; id++) expect(cache.getString(`key${id}`)).toBe('newer');
 });
 
-test.each([{ hardMaxCacheSize: 1 }, { hardMaxCacheSize: 1, policy: 'tinylfu' }, { maxCost: 1000 }])(
+const FULL = [{ hardMaxCacheSize: 1 }, { hardMaxCacheSize: 1, policy: 'tinylfu' }, { maxCost: 1000 }];
+
+test.each(bySet(FULL.slice(1, 2), FULL))(
   'a load into %j evicts nothing, so no older value takes the place of a held one',
   async (config) => {
     const [path, onRemove] = [newPath(), vi.fn()];
@@ -132,7 +136,7 @@ test('a load on this thread lets the event loop run within a block', async () =>
   expect([...lengths].filter((length) => length > 0 && length < 200).length).toBeGreaterThan(1);
 });
 
-test('a named cache saves and loads on the pool, also once it is unlinked', async () => {
+heavyTest('a named cache saves and loads on the pool, also once it is unlinked', async () => {
   const [directory, path, lines] = [dirname(newPath()), newPath(), []];
   const config = { directory, hardMaxCacheSize: 128, verbose: true, logger: { info: (line) => lines.push(line) } };
   const [source, target, joiner] = ['source', 'target', 'target'].map((name) => BigCache.open(name, config));

@@ -4,6 +4,7 @@ import { loadSnapshot, saveSnapshot } from 'bigcache/snapshot';
 import fc from 'fast-check';
 import { describe, expect, test, vi } from 'vitest';
 import { CacheAccess } from '../../dist/lib/internal.js';
+import { bySet, heavyTest } from '../support/sets.js';
 import { encodeFile, encodeRecords, fileOf, splitBlocks } from './spec.js';
 import { contentsOf, fill, fixture, MIB, newCache, newPath, valueFor, wrongKeys } from './support.js';
 
@@ -49,13 +50,14 @@ describe('keys and values', () => {
     [{ shards: 2 }, { policy: 'tinylfu', hardMaxCacheSize: 128 }],
   ])('a file of many blocks goes from %j to %j', async (from, to) => {
     const [path, target] = [newPath(), newCache(to)];
-    const saved = await saveSnapshot(fill(newCache(from), 20_000, 1001), path);
-    expect(saved).toEqual({ entries: 20_000, bytes: statSync(path).size });
+    const entries = bySet(4000, 20_000);
+    const saved = await saveSnapshot(fill(newCache(from), entries, 1001), path);
+    expect(saved).toEqual({ entries, bytes: statSync(path).size });
     expect(await loadSnapshot(target, path)).toEqual(saved);
-    expect([target.len(), wrongKeys(target, 1001)]).toEqual([20_000, []]);
+    expect([target.len(), wrongKeys(target, 1001)]).toEqual([entries, []]);
   });
 
-  test.each(['fifo', 'tinylfu'])('a smaller %s cache takes what fits', async (policy) => {
+  test.each(bySet(['fifo'], ['fifo', 'tinylfu']))('a smaller %s cache takes what fits', async (policy) => {
     const source = fill(newCache(), 30_000);
     source.set('huge', Buffer.alloc(2 * MIB));
     source.set('large', Buffer.alloc(MIB - 1000));
@@ -197,7 +199,7 @@ describe('costs', () => {
 
 test.each([
   ['a constant hasher', () => 0, 300],
-  ['a sound hasher', (key) => Math.imul(Number(key.slice(3)), 0x9e3779b1) >>> 0, 50_000],
+  ['a sound hasher', (key) => Math.imul(Number(key.slice(3)), 0x9e3779b1) >>> 0, bySet(5000, 50_000)],
 ])('caches with %s save and load', async (_, hasher, count) => {
   const source = fill(newCache({ hasher }), count);
   for (const target of [newCache({ hasher }), newCache()]) {
@@ -270,7 +272,7 @@ describe('the format', () => {
   });
 });
 
-test('a file of many entries loads whole into a large cache, and fills a small one', async () => {
+heavyTest('a file of many entries loads whole into a large cache, and fills a small one', async () => {
   const source = fill(newCache(), 120_000, 8);
   expect((await copy(source, newCache())).len()).toBe(120_000);
   const small = await copy(source, newCache({ hardMaxCacheSize: 1 }));

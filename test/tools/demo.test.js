@@ -9,11 +9,12 @@ import { expect, onTestFinished, test } from 'vitest';
 import { summarize } from '../../build/scripts/demo/summary.js';
 import { isValueOf, makeValue } from '../../build/scripts/demo/values.js';
 import { takeSteps } from '../../build/scripts/demo/work.js';
+import { heavyTest } from '../support/sets.js';
 import { ROOT, runNode } from './run.js';
 
 const demo = (...args) => runNode('build/scripts/demo/main.js', ...args);
 
-test.each(['fifo', 'tinylfu'])('the job fills and serves a small %s cache, and its books balance', (policy) => {
+heavyTest.each(['fifo', 'tinylfu'])('the job fills and serves a small %s cache, and its books balance', (policy) => {
   const { status, stdout, stderr } = demo('--size', '16', '--requests', '100000', '--workers', '2', '--policy', policy);
   expect({ status, stderr }).toEqual({ status: 0, stderr: '' });
   expect(stdout).toMatch(/^Fill .* 100%$/m);

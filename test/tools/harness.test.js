@@ -8,6 +8,7 @@ import { interleave, median, percentile } from '../../build/bench/harness/measur
 import { ratioOf } from '../../build/bench/harness/row.js';
 import { timeBatches } from '../../build/bench/harness/sample.js';
 import { Subject } from '../../build/bench/harness/subject.js';
+import { heavyTest } from '../support/sets.js';
 import { runNode } from './run.js';
 
 const folder = mkdtempSync(join(tmpdir(), 'bigcache-harness-'));
@@ -70,15 +71,19 @@ test("a baseline's entry points come from its own checkout", async () => {
   });
 });
 
-test('a part that fails does not lose the results of the next', () => {
-  const [traces, out] = [join(folder, 'never-repeats.txt'), join(folder, 'out.json')];
-  writeFileSync(traces, 'a\nb\nc\n');
-  const args = ['--only', 'policy,tags', '--case', 'invalidate', '--repeats', '1', '--traces', traces, '--out', out];
-  expect(runNode('build/bench/main.js', ...args).status).toBe(1);
-  const [policy, tags] = JSON.parse(readFileSync(out, 'utf8')).parts;
-  expect(policy.error).toContain('no cache can have a hit');
-  expect(tags.rows).toMatchObject([{ measure: 'invalidating a tag on 100,000 entries' }]);
-}, 60_000);
+heavyTest(
+  'a part that fails does not lose the results of the next',
+  () => {
+    const [traces, out] = [join(folder, 'never-repeats.txt'), join(folder, 'out.json')];
+    writeFileSync(traces, 'a\nb\nc\n');
+    const args = ['--only', 'policy,tags', '--case', 'invalidate', '--repeats', '1', '--traces', traces, '--out', out];
+    expect(runNode('build/bench/main.js', ...args).status).toBe(1);
+    const [policy, tags] = JSON.parse(readFileSync(out, 'utf8')).parts;
+    expect(policy.error).toContain('no cache can have a hit');
+    expect(tags.rows).toMatchObject([{ measure: 'invalidating a tag on 100,000 entries' }]);
+  },
+  60_000,
+);
 
 test('each id has a 16-character key of its own', () => {
   for (const id of [0, 1, 0x12345678, 2 ** 32 - 1]) expect([keyOf(id).length, idOf(keyOf(id))]).toEqual([16, id]);

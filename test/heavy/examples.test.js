@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { ROOT, runNode } from './run.js';
+import { ROOT, runNode } from '../tools/run.js';
 
 // That one needs a server, and test/redis runs it against one.
 const examples = readdirSync(join(ROOT, 'examples')).filter((name) => name.endsWith('.mjs') && name !== 'redis.mjs');
