@@ -86,7 +86,7 @@ export const MUTATIONS: readonly Mutation[] = [
     ['commit: the fast path counts an eviction that it has not made', 'shard/ring.ts', ['Atomics.store(words, entry + META, meta | DEAD)', 'words[entry + META]! |= DEAD'], 'eviction by the fast path'],
     ['commit: an entry is live between the halves of its deadline', 'shard/shard.ts', ['Atomics.or(words, entry + META, DEAD)', 'words[entry + META]'], '^a new deadline'],
     ['commit: a removal is reported before it is made', 'shard/accounting.ts', [/Atomics\.or\((this\.#shard\.arena\.words), (entry \+ layout\.META), layout\.DEAD\)([\s\S]*?else this\.#shard\.totals.*)/g, '$1[$2]$3 $1[$2] |= layout.DEAD;'], '^a delete can'],
-    ['commit: a page is freed with no fence after it has left its ring', 'shard/ring.ts', without('fence();'), 'spans pages|^a delete'],
+    ['commit: a page is freed with no fence after it has left its ring', 'shard/ring.ts', inTurn(/const previous = this\.previous\(page\)/, /fence\(\)/), 'spans pages|^a delete'],
     ["commit: a ring's pages are freed before it is empty", 'shard/ring.ts', inTurn(/Atomics\.store\(this\.header, this\.base \+ TAIL, 0/, /for \(const page of pages\) this\.free/), '^a reset can'],
     ['commit: an array has its length before its pages', 'shard/pages.ts', inTurn(/for \(let i = directory\.length/, /Atomics\.store\(header, field \+ LENGTH/), 'first write of all'],
     ["commit: a tag's old record goes before the new one is there", 'tags/invalidations.ts', inTurn(/shard\.insert\(internal/, /if \(old !== 0\) shard\.remove/), 'has a record'],
