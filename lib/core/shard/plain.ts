@@ -37,8 +37,10 @@ export function writePlain(shard: Shard, write: PlainWrite, admits: boolean, rep
     let isStored = false;
     // With no lease in the shard, this write has none to end.
     if (shard.isViewed && header[INTERNAL_COUNT] === 0) {
-      const entry = shard.table.findHash(key.hash);
-      isStored = entry === 0 ? admits && insertPlain(shard, write) : replaces && overwritePlain(shard, entry, write);
+      const bucket = shard.table.probe(key.hash);
+      const entry = shard.table.entryIn(bucket);
+      isStored =
+        entry === 0 ? admits && insertPlain(shard, bucket, write) : replaces && overwritePlain(shard, entry, write);
     }
     lock.release();
     return isStored;
@@ -76,14 +78,14 @@ function overwritePlain(shard: Shard, entry: number, { key, draft, now }: PlainW
   return true;
 }
 
-function insertPlain({ totals, arena, table, main }: Shard, { key, draft }: PlainWrite): boolean {
+function insertPlain({ totals, arena, table, main }: Shard, bucket: number, { key, draft }: PlainWrite): boolean {
   const entry = main.count < table.capacity ? main.openInPage(draft.size) : 0;
   if (entry === 0) return false;
   totals[WRITES]!++;
   totals[ADDED]!++;
   totals[COST_ADDED]!++;
   draft.write(arena, entry, key, 0);
-  table.insert(key.hash, entry);
+  table.fill(bucket, key.hash, entry);
   main.commitPlain(entry, draft.size, draft.deadline);
   return true;
 }

@@ -73,16 +73,31 @@ export class Table {
 
   /** The first entry with this hash, whatever its key; or 0. It is safe without the lock. */
   findHash(hash: number): number {
+    return this.entryIn(this.probe(hash));
+  }
+
+  /** The address of the first bucket that has this hash or is empty; 0 if there is none. */
+  probe(hash: number): number {
     const { length } = this;
     const { directory } = this.array;
     const { words, shift, mask } = this.arena;
     for (let index = this.home(hash), left = length; left > 0; left -= BUCKET_WORDS) {
       const bucket = (directory[index >> shift]! + (index & mask)) | 0;
-      const entry = words[bucket + BUCKET_ENTRY]! | 0;
-      if (entry === 0 || words[bucket + BUCKET_HASH] === hash) return entry;
+      if (words[bucket + BUCKET_ENTRY] === 0 || words[bucket + BUCKET_HASH] === hash) return bucket;
       index = index + BUCKET_WORDS === length ? 0 : index + BUCKET_WORDS;
     }
     return 0;
+  }
+
+  entryIn(bucket: number): number {
+    return bucket === 0 ? 0 : this.arena.words[bucket + BUCKET_ENTRY]! | 0;
+  }
+
+  /** Puts an entry in an empty bucket from probe(). */
+  fill(bucket: number, hash: number, entry: number): void {
+    const { words } = this.arena;
+    words[bucket + BUCKET_HASH] = hash;
+    words[bucket + BUCKET_ENTRY] = entry;
   }
 
   /** The address of a hash's home bucket, or 0 if there is no table. */
@@ -98,8 +113,7 @@ export class Table {
     for (let index = this.home(hash), left = length; left > 0; left -= BUCKET_WORDS) {
       const bucket = (directory[index >> shift]! + (index & mask)) | 0;
       if (words[bucket + BUCKET_ENTRY] === 0) {
-        words[bucket + BUCKET_HASH] = hash;
-        words[bucket + BUCKET_ENTRY] = entry;
+        this.fill(bucket, hash, entry);
         return;
       }
       index = index + BUCKET_WORDS === length ? 0 : index + BUCKET_WORDS;
