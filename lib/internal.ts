@@ -15,7 +15,6 @@ import { type WriteOptions, warnOfUnknownOptions } from './core/cache/options.js
 import { putAlways } from './core/cache/put.js';
 import { PrefixedReader, peek } from './core/cache/reader.js';
 import { write } from './core/cache/writer.js';
-import { closedError } from './core/errors.js';
 import { type Call, checkLoadOptions, type LoadOptions } from './core/load/request.js';
 import type { Log } from './core/log.js';
 
@@ -39,6 +38,7 @@ export { onAbort } from './core/load/aborts.js';
 export { RunningFetches, throttledWarning } from './core/load/layer.js';
 export { callLoader, traceLoad } from './core/load/loader.js';
 export { type Call, Loaded, optionsForLoader } from './core/load/request.js';
+export type { Log } from './core/log.js';
 export { attachFile, openFile, pathOf, unlinkFile } from './core/memory/file.js';
 export { after, monotonicNow, SLICE_MS } from './core/memory/timers.js';
 export { BUSY, withoutWaiting } from './core/shard/waiting.js';
@@ -67,7 +67,7 @@ export class CacheAccess {
   }
 
   checkOpen(): void {
-    if (this.isClosed) throw closedError();
+    this.#engine.checkOpen();
   }
 
   /** The time by the cache's clock. */
@@ -130,9 +130,4 @@ export class CacheAccess {
   account(name: string): Account {
     return new Account(this.#engine, name);
   }
-}
-
-/** Logs a message if the cache is `verbose`. */
-export function inform(engine: Engine, message: string): void {
-  if (engine.store.settings.verbose) engine.logger.info(`bigcache: ${message}`);
 }

@@ -61,10 +61,10 @@ export class BigCache implements Iterable<[string, Buffer]> {
     engineOf = (cache) => {
       if (typeof cache !== 'object' || cache === null || !(#engine in cache))
         throw wrongType('cache', 'a BigCache', cache);
-      return cache.#open();
+      return cache.#engine.checkOpen();
     };
     loadsOf = (cache) => {
-      cache.#open();
+      cache.#engine.checkOpen();
       return cache.#attachment!.loads;
     };
     attachForScan = (handle) => new BigCache(...Attachment.enter(sourceOf(handle), {}));
@@ -125,7 +125,7 @@ export class BigCache implements Iterable<[string, Buffer]> {
 
   /** What other threads attach with. Send it by `workerData` or `postMessage`; it stays valid as the cache grows. */
   get handle(): Handle {
-    this.#open();
+    this.#engine.checkOpen();
     return this.#attachment!.handle;
   }
 
@@ -136,7 +136,7 @@ export class BigCache implements Iterable<[string, Buffer]> {
 
   /** What {@link get} gives for each key, in order. Each read is atomic, and the batch is not. */
   getMany(keys: Iterable<string>): (Buffer | undefined)[] {
-    return batch.getMany(this.#open(), keys);
+    return batch.getMany(this.#engine.checkOpen(), keys);
   }
 
   /** As {@link get}, unseen by the policy and the statistics. */
@@ -250,7 +250,7 @@ export class BigCache implements Iterable<[string, Buffer]> {
 
   /** Removes the entries of these keys, and returns how many were live. */
   deleteMany(keys: Iterable<string>): number {
-    return batch.deleteMany(this.#open(), keys);
+    return batch.deleteMany(this.#engine.checkOpen(), keys);
   }
 
   /**
@@ -268,7 +268,7 @@ export class BigCache implements Iterable<[string, Buffer]> {
 
   /** Makes every entry that was set with one of these tags a miss, for all threads, however many entries there are. */
   invalidateTags(tags: readonly string[]): void {
-    bulk.invalidateTags(this.#open(), tags);
+    bulk.invalidateTags(this.#engine.checkOpen(), tags);
   }
 
   /** Empties the cache for all threads, shard by shard. The memory stays allocated, and is used again. */
@@ -278,17 +278,17 @@ export class BigCache implements Iterable<[string, Buffer]> {
 
   /** The keys of the live entries, in no order. Lazy and safe during writes: a key that stays is seen once. */
   keys(): IterableIterator<string> {
-    return iterate.keys(this.#open());
+    return iterate.keys(this.#engine.checkOpen());
   }
 
   /** As {@link keys}, for copies of the values. */
   values(): IterableIterator<Buffer> {
-    return iterate.values(this.#open());
+    return iterate.values(this.#engine.checkOpen());
   }
 
   /** As {@link keys}, with a copy of each value. */
   entries(): IterableIterator<[string, Buffer]> {
-    return iterate.entries(this.#open());
+    return iterate.entries(this.#engine.checkOpen());
   }
 
   /** The same as {@link entries}. */
@@ -358,14 +358,14 @@ export class BigCache implements Iterable<[string, Buffer]> {
    */
   async reconfigure(changes: ConfigChanges): Promise<void> {
     const checked = checkChanges(changes);
-    const engine = this.#open();
+    const engine = this.#engine.checkOpen();
     this.#attachment!.workOnChanges();
     await reconfigure(engine, checked);
   }
 
   /** The same cache, with values that pass through a codec. A view is cheap to make. */
   withCodec<T>(codec: Codec<T>, options?: ViewOptions): TypedCache<T> {
-    return new TypedCache(this, this.#open(), () => loadsOf(this), codec, options);
+    return new TypedCache(this, this.#engine.checkOpen(), () => loadsOf(this), codec, options);
   }
 
   /** Resolves when every removal so far, by any thread, has reached the callbacks. */
@@ -389,10 +389,5 @@ export class BigCache implements Iterable<[string, Buffer]> {
   /** The same as {@link close}, for `using`. */
   [Symbol.dispose](): void {
     this.close();
-  }
-
-  #open(): Engine {
-    if (this.#engine.isClosed) throw closedError();
-    return this.#engine;
   }
 }

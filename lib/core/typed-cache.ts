@@ -6,7 +6,7 @@ import * as iterate from './cache/iterate.js';
 import type { SetOptions } from './cache/options.js';
 import type { EntryInfo } from './cache/reader.js';
 import type { Stats } from './cache/stats.js';
-import { BigCacheError, closedError } from './errors.js';
+import { BigCacheError } from './errors.js';
 import type { Loads } from './load/loads.js';
 import { type BatchLoader, checkCall, type Loader, type LoadOptions } from './load/request.js';
 import { RemoveReason } from './shard/reason.js';
@@ -52,7 +52,7 @@ export class TypedCache<T> implements Iterable<[string, T]> {
 
   /** The decoded values, in the keys' order. */
   getMany(keys: Iterable<string>): (T | undefined)[] {
-    this.#checkOpen();
+    this.#engine.checkOpen();
     if (this.#kept !== undefined) return [...toArray('keys', keys)].map((key) => this.get(key));
     const whole = this.#wholeKeys(keys);
     return this.#cache.getMany(whole).map((bytes, index) => this.#decode(whole[index]!, bytes));
@@ -95,7 +95,7 @@ export class TypedCache<T> implements Iterable<[string, T]> {
     loader: BatchLoader<T, T>,
     options?: LoadOptions,
   ): Promise<(T | undefined)[]> {
-    this.#checkOpen();
+    this.#engine.checkOpen();
     const own = checkCall(this.#engine, loader, options);
     const asked = toArray('keys', keys);
     const values = [...asked].map((key) => (own.forceRefresh ? MISSING : this.#readForLoad(key)));
@@ -207,7 +207,7 @@ export class TypedCache<T> implements Iterable<[string, T]> {
 
   /** The keys that have the view's prefix, without it. */
   keys(): IterableIterator<string> {
-    this.#checkOpen();
+    this.#engine.checkOpen();
     return withoutPrefix(this.#settings.prefix, iterate.keys(this.#engine, this.#settings.prefix));
   }
 
@@ -227,10 +227,6 @@ export class TypedCache<T> implements Iterable<[string, T]> {
   /** The same as {@link entries}. */
   [Symbol.iterator](): IterableIterator<[string, T]> {
     return this.entries();
-  }
-
-  #checkOpen(): void {
-    if (this.#engine.isClosed) throw closedError();
   }
 
   /** The key as the cache knows it. What is no string is passed on, for the cache to refuse. */

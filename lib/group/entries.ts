@@ -23,7 +23,6 @@ const HOT_BYTES_WITHOUT_CAP = 2 ** 20;
  * A local load runs under the first and a fetch under the second, so each can be joined, and overtaken, on its own.
  */
 export class Entries {
-  readonly cache: BigCache;
   readonly access: CacheAccess;
   readonly counters: Counters;
   readonly main: Account;
@@ -37,7 +36,6 @@ export class Entries {
   /** @param name It has no "\0", so that no group's prefix starts with another's. */
   constructor(cache: BigCache, name: string, { ttl, staleWhileRevalidate, staleIfError }: SetOptions) {
     const access = new CacheAccess(cache);
-    this.cache = cache;
     this.access = access;
     this.counters = access.counters(`group ${name}`);
     this.main = access.account(`group main ${name}`);
@@ -98,15 +96,15 @@ export class Entries {
   set(key: string, value: Value, ttl: number): boolean {
     this.counters.increment(Count.Writes);
     const stored = this.access.write(this.mainKey(key), value, { ...this.#stalePeriods, ttl, account: this.main });
-    this.cache.delete(this.hotKey(key));
+    this.access.cache.delete(this.hotKey(key));
     return stored;
   }
 
   remove(key: string): void {
     // The count comes first, as in `set`: a load that starts too late to be overtaken by the write must see it.
     this.counters.increment(Count.Writes);
-    this.cache.delete(this.mainKey(key));
-    this.cache.delete(this.hotKey(key));
+    this.access.cache.delete(this.mainKey(key));
+    this.access.cache.delete(this.hotKey(key));
   }
 
   #evictForHotCopy(hotKey: string, valueBytes: number): boolean {

@@ -50,11 +50,11 @@ export class GroupLoads {
 
   /** Answers a peer. It rejects only where this process, and not the source, is at fault. */
   async answer(key: string, options: PeerGetOptions = {}): Promise<PeerAnswer> {
-    const { cache, access, counters } = this.#entries;
+    const { access, counters } = this.#entries;
     const { forceRefresh, overdue } = options;
     const mainKey = this.#entries.mainKey(key);
     if (!forceRefresh) {
-      const info = cache.getWithInfo(mainKey);
+      const info = access.cache.getWithInfo(mainKey);
       if (info !== undefined && !info.expired) {
         counters.addHit();
         return { status: 'found', value: info.value, ttl: Math.max(0, info.expiresAt - access.now()) };
@@ -71,7 +71,7 @@ export class GroupLoads {
     }
     if (value === undefined) return { status: 'missing' };
     // A value that is not the live one here, because it is stale or a write overtook it, must not be kept elsewhere.
-    const ttl = cache.ttl(mainKey) ?? 0;
+    const ttl = access.cache.ttl(mainKey) ?? 0;
     return { status: 'found', value, ttl: ttl > 0 && access.peek(mainKey)?.equals(value) ? ttl : 0 };
   }
 
@@ -136,11 +136,11 @@ export class GroupLoads {
    * result would then hide the owner's new value. So it is not stored if the group has had a write since `writes`.
    */
   async #loadInstead(key: string, options: FetchOptions, writes: number): Promise<Loaded> {
-    const { cache, counters } = this.#entries;
+    const { access, counters } = this.#entries;
     const value = await this.#waitForLoad(key, options, (_, context) =>
       this.#runLoader(key, context, counters.get(Count.Writes) === writes ? undefined : false),
     );
-    if (options.forceRefresh) cache.delete(this.#entries.hotKey(key));
+    if (options.forceRefresh) access.cache.delete(this.#entries.hotKey(key));
     return new Loaded(value, { store: false });
   }
 }

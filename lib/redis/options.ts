@@ -73,7 +73,7 @@ const LOAD_OPTIONS = new Set([...SET_OPTIONS, 'signal', 'timeout', 'forceRefresh
 const IGNORED_OPTIONS = ['cost', 'staleWhileRevalidate', 'staleIfError'];
 
 /** Leaves room, within the cache's limit, for what a copy's key has before it. */
-export const MAX_KEY_BYTES = 65_000;
+const MAX_KEY_BYTES = 65_000;
 /** A lifetime from here up, some 30,000 years, is taken for none: much more would overflow Redis's clock. */
 const ENDLESS = 1e15;
 const MIN_PERIOD = 10;

@@ -1,4 +1,5 @@
 import type { FileHandle } from 'node:fs/promises';
+import type { ScannedEntry } from '../internal.js';
 import { BLOCK_BYTES, BLOCK_HEADER_BYTES, blockSeed, type SnapshotFile, sealBlock, type Totals } from './format.js';
 import { maxRecordBytes, type RecordHead, RecordWriter } from './record.js';
 
@@ -14,11 +15,6 @@ export async function writeFully(writeAt: WriteAt, source: Buffer, position: num
   for (let done = 0; done < source.length; ) {
     done += await writeAt(source.subarray(done, done + BLOCK_BYTES), position + done);
   }
-}
-
-/** Where the bytes of a value come from. */
-export interface ValueSource {
-  copyValue(target: Uint8Array, offset: number): void;
 }
 
 /**
@@ -42,7 +38,7 @@ export class BlockWriter {
   }
 
   /** Adds a record. */
-  add(head: RecordHead, value: ValueSource): void {
+  add(head: RecordHead, value: ScannedEntry): void {
     const records = this.#blockWithRoomFor(maxRecordBytes(head));
     value.copyValue(records.block, records.add(head));
   }

@@ -1,9 +1,9 @@
 import { availableParallelism } from 'node:os';
 import type { Piscina } from 'piscina';
 import type { BigCache } from '../index.js';
-import { lazyRequire, workerFile } from '../internal.js';
+import { type Log, lazyRequire, workerFile } from '../internal.js';
 import { identityOf, type SnapshotFile } from './format.js';
-import { type Outcome, type StepLogger, unwrap } from './outcome.js';
+import { type StepResult, unwrap } from './step-result.js';
 import type { Restored, Runner, Saved, SaveFrom } from './steps.js';
 
 /** More threads would only wait for the disk, and each has a heap of its own. */
@@ -23,12 +23,12 @@ export interface Job {
 export class Pool implements Runner {
   readonly threads: number;
   readonly #piscina: Piscina;
-  readonly #logger: StepLogger;
+  readonly #logger: Log;
   #failure: unknown;
   #closing: Promise<void> | undefined;
 
   /** Starts as many threads as so many bytes are worth. It rejects, with nothing done, if they cannot work here. */
-  static async start(job: Job, bytes: number, logger: StepLogger): Promise<Pool> {
+  static async start(job: Job, bytes: number, logger: Log): Promise<Pool> {
     const pool = new Pool(job, bytes, logger);
     try {
       await pool.#run('check', identityOf(job.file));
@@ -39,7 +39,7 @@ export class Pool implements Runner {
     }
   }
 
-  private constructor(job: Job, bytes: number, logger: StepLogger) {
+  private constructor(job: Job, bytes: number, logger: Log) {
     const filename = workerFile('snapshot');
     if (filename === undefined) throw new Error("the package's worker file is missing, as in a bundled application");
     const piscina = lazyRequire<{ Piscina: typeof Piscina }>('piscina');
@@ -78,9 +78,9 @@ export class Pool implements Runner {
 
   async #run<Value>(name: string, task: unknown): Promise<Value> {
     if (this.#failure) throw this.#failure;
-    const outcome: Outcome<Value> = await this.#piscina.run(task, { name }).catch((error: unknown) => {
+    const result: StepResult<Value> = await this.#piscina.run(task, { name }).catch((error: unknown) => {
       throw this.#failure ?? error;
     });
-    return unwrap(outcome, this.#logger);
+    return unwrap(result, this.#logger);
   }
 }

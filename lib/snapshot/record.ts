@@ -96,26 +96,11 @@ export class RecordWriter {
     this.#text(key);
 
     let flags = renewable ? RENEWABLE : 0;
-    if (deadline !== Number.POSITIVE_INFINITY) {
-      flags |= HAS_DEADLINE;
-      this.#float(deadline);
-    }
-    if (grace > 0) {
-      flags |= HAS_GRACE;
-      this.#float(grace);
-    }
-    if (staleWhileRevalidate !== undefined) {
-      flags |= HAS_STALE_WHILE_REVALIDATE;
-      this.#float(staleWhileRevalidate);
-    }
-    if (staleIfError !== undefined) {
-      flags |= HAS_STALE_IF_ERROR;
-      this.#float(staleIfError);
-    }
-    if (cost !== DEFAULT_COST) {
-      flags |= HAS_COST;
-      this.#float(cost);
-    }
+    if (deadline !== Infinity) flags |= this.#float(HAS_DEADLINE, deadline);
+    if (grace > 0) flags |= this.#float(HAS_GRACE, grace);
+    if (staleWhileRevalidate !== undefined) flags |= this.#float(HAS_STALE_WHILE_REVALIDATE, staleWhileRevalidate);
+    if (staleIfError !== undefined) flags |= this.#float(HAS_STALE_IF_ERROR, staleIfError);
+    if (cost !== DEFAULT_COST) flags |= this.#float(HAS_COST, cost);
     if (tags?.length) {
       flags |= HAS_TAGS;
       this.#count(tags.length);
@@ -142,9 +127,11 @@ export class RecordWriter {
     this.length += COUNT_BYTES;
   }
 
-  #float(number: number): void {
+  /** Writes an optional field, and returns its flag. */
+  #float(flag: number, number: number): number {
     this.#view.setFloat64(this.length, number, true);
     this.length += FLOAT_BYTES;
+    return flag;
   }
 
   #text(text: string): void {

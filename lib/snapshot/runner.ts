@@ -1,6 +1,6 @@
 import type { FileHandle } from 'node:fs/promises';
 import type { BigCache } from '../index.js';
-import { engineOf, inform, slowXxhashNotice } from '../internal.js';
+import { engineOf, slowXxhashNotice } from '../internal.js';
 import { BlockReader } from './block-reader.js';
 import { BlockWriter, writerOf } from './block-writer.js';
 import type { SnapshotFile } from './format.js';
@@ -22,8 +22,11 @@ export interface Work {
 export async function startRunner(work: Work): Promise<Runner> {
   const { cache, file, bytes, needsFunctions } = work;
   const engine = engineOf(cache);
+  const inform = (message: string): void => {
+    if (engine.store.settings.verbose) engine.logger.info(`bigcache: ${message}`);
+  };
   const notice = slowXxhashNotice();
-  if (notice !== undefined) inform(engine, notice);
+  if (notice !== undefined) inform(notice);
 
   let why = 'a custom hasher or clock cannot cross threads';
   if (!needsFunctions) {
@@ -33,7 +36,7 @@ export async function startRunner(work: Work): Promise<Runner> {
       why = String((error as Error).message).split('\n')[0]!;
     }
   }
-  inform(engine, `the snapshot ${file.path} is handled on the calling thread, which is slower: ${why}`);
+  inform(`the snapshot ${file.path} is handled on the calling thread, which is slower: ${why}`);
   return onThisThread(work);
 }
 

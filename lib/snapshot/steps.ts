@@ -7,7 +7,7 @@ import { BLOCK_BYTES, damaged, FIRST_VERSION, STALE_PERIODS_VERSION, type Totals
 import { type RecordHead, RecordReader } from './record.js';
 
 /** A step ends once it has handled this much of the file. */
-export const STEP_BYTES = 8 * BLOCK_BYTES;
+const STEP_BYTES = 8 * BLOCK_BYTES;
 /** The cursor at which a shard has been saved to its end. */
 const END_OF_SHARD = -1;
 

@@ -40,7 +40,7 @@ const RATE_LABELS: Record<keyof Rates, string> = {
   expiries: 'Expiries/s',
 };
 
-export interface Frame {
+export interface Screen {
   readonly width: number;
   readonly height: number;
   readonly rates: Rates;
@@ -57,10 +57,10 @@ interface List {
   readonly rows: readonly { figures: string[]; amount: number; name: string }[];
 }
 
-export function render(watch: Watch, frame: Frame): string[] {
-  const { width, height } = frame;
-  const lines = [...summary(watch, frame), ...rateLines(watch, frame)];
-  const [hottest, biggest, prefixes] = lists(watch, frame.rates);
+export function render(watch: Watch, screen: Screen): string[] {
+  const { width, height } = screen;
+  const lines = [...summary(watch, screen), ...rateLines(watch, screen)];
+  const [hottest, biggest, prefixes] = lists(watch, screen.rates);
   const bands = width >= WIDE_SCREEN ? [[hottest], [biggest, prefixes]] : [[hottest], [biggest], [prefixes]];
   // Each band has a blank line and a title. The rows are dealt out in turns, so a short list leaves room to the others.
   const counts = bands.map(() => 1);
@@ -78,7 +78,7 @@ export function render(watch: Watch, frame: Frame): string[] {
   return lines.slice(0, height).map((line) => cut(line, width));
 }
 
-function summary({ inspector }: Watch, { width, notices, corner }: Frame): string[] {
+function summary({ inspector }: Watch, { width, notices, corner }: Screen): string[] {
   const { cache } = inspector;
   const { name, config, holders } = cache.info();
   const { usedBytes } = cache.stats();
@@ -104,7 +104,7 @@ const gauge = (label: string, figure: string, picture: string): string =>
 const historyCells = (width: number, gauges: number): number =>
   Math.floor((width + GAP) / gauges) - GAP - widthOf(gauge('', '', ''));
 
-function rateLines({ history }: Watch, { width, rates }: Frame): string[] {
+function rateLines({ history }: Watch, { width, rates }: Screen): string[] {
   const gauges = width < NARROW_SCREEN ? 1 : 2;
   const cells = Math.max(1, historyCells(width, gauges));
   const lines = (Object.keys(RATE_LABELS) as (keyof Rates)[]).map((name) => {

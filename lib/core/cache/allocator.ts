@@ -155,14 +155,14 @@ export class Allocator implements Pressure {
   /** Gives the sketch the pages that the policy asks for: all that can be had, or else one of the spare ones. */
   growSketch(): void {
     const { arena, free, sketch } = this.shard;
-    const missing = Math.min(this.policy.sketchPages(), this.geometry.sketchPages) - sketch.pageCount;
+    const missing = Math.min(this.policy.sketch?.pages ?? 0, this.geometry.sketchPages) - sketch.pageCount;
     if (missing <= 0) return;
     free.reserve(Math.min(missing + SPARE_PAGES, free.count + arena.obtainable));
     // Taking a spare page refuses nobody and evicts nothing now. The next eviction makes up for it.
     const granted = Math.min(missing, free.count - (arena.obtainable === 0 ? SPARE_PAGES - 1 : SPARE_PAGES));
     if (granted <= 0) return;
     sketch.resize(sketch.pageCount + granted);
-    this.policy.sketchGrew();
+    this.policy.sketch!.grew();
   }
 
   /** As Policy.evict. Leases go last, since the result of a load whose lease is gone is not stored. */

@@ -77,7 +77,7 @@ function removeSome(shard: Shard): number {
 }
 
 /** Whether callbacks or accounts need to be told of each entry. */
-const wantsEach = (store: Store): boolean => store.reasons !== 0 || store.control.has(ACCOUNTING);
+const wantsEach = (store: Store): boolean => store.reports.reasons !== 0 || store.control.has(ACCOUNTING);
 
 function removeAll(shard: Shard, store: Store): void {
   if (wantsEach(store)) while (removeSome(shard) > 0);

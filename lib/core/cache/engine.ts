@@ -58,6 +58,11 @@ export class Engine {
     return this.#store === undefined;
   }
 
+  checkOpen(): this {
+    if (this.isClosed) throw closedError();
+    return this;
+  }
+
   /** Another engine with the same functions, which stays open when this one closes. */
   fork(): Engine {
     return new Engine(this.store, { cost: this.cost, clock: this.clock, hasher: this.#hasher, logger: this.logger });

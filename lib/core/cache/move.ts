@@ -189,10 +189,10 @@ function indexPagesFor(source: Allocator, target: Allocator): number {
 
 /** Tells the new shard's policy of the reads that the old one's has counted. */
 function copyFrequency(source: Allocator, target: Allocator, hash: number): void {
-  const oldPlace = source.policy.expectRead(hash);
+  const oldPlace = source.policy.sketch?.prefetch(hash) ?? 0;
   const reads = oldPlace === 0 ? 0 : frequency(source.shard.arena.words, oldPlace, hash);
-  const place = reads === 0 ? 0 : target.policy.expectRead(hash);
-  for (let left = place === 0 ? 0 : reads; left > 0; left--) target.policy.recordRead(place, hash, true);
+  const place = reads === 0 ? 0 : target.policy.sketch!.prefetch(hash);
+  for (let left = place === 0 ? 0 : reads; left > 0; left--) target.policy.recordRead!(place, hash, true);
 }
 
 /** Makes room in the new shards as a write would, while no lock is held. False if nothing more can be freed. */

@@ -171,7 +171,7 @@ function refuse(shard: Shard, store: Store, { key, draft, throwsIfRefused }: Ope
   }
   if ((draft.flags & ABSENT) !== 0) return REFUSED;
   shard.totals[REJECTED]!++;
-  if ((store.reasons & (1 << REFUSAL)) !== 0) {
+  if ((store.reports.reasons & (1 << REFUSAL)) !== 0) {
     store.reporting(shard.id, draft.size);
     shard.outbox.addRefusal(key, draft);
   }

@@ -120,13 +120,13 @@ function countRequest({ arena: { words } }: Shard, entry: number): void {
 
 /** Tells the policy that a read begins. Returns the key's place in the sketch, or 0. */
 export const expectRead = (store: Store, shard: Shard, hash: number): number =>
-  store.hasSketch ? store.allocators[shard.id]!.policy.expectRead(hash) : 0;
+  store.hasSketch ? (store.allocators[shard.id]!.policy.sketch?.prefetch(hash) ?? 0) : 0;
 
 export function countRead(store: Store, shard: Shard, place: number, hash: number, hit: boolean): void {
   store.threads.counters[hit ? HITS : MISSES]!++;
   if (store.control.words[SAMPLING] !== 0) sampleRead(store, hash);
   // A slow read may have outlasted its shard.
-  if (place !== 0) store.allocators[shard.id]?.policy.recordRead(place, hash, hit);
+  if (place !== 0) store.allocators[shard.id]?.policy.recordRead?.(place, hash, hit);
 }
 
 /** As `read` for the whole value, which it hands over. */

@@ -227,14 +227,6 @@ export class Store implements Host {
 
   // What the shards ask of their host.
 
-  get hasBudget(): boolean {
-    return this.budget.limited;
-  }
-
-  get reasons(): number {
-    return this.reports.reasons;
-  }
-
   isInvalid(arena: Arena, entry: number): boolean {
     if (this.invalidations.isInvalid(arena, entry)) return true;
     if ((arena.words[entry + META]! & INTERNAL) === 0) return false;
@@ -247,14 +239,6 @@ export class Store implements Host {
     this.hasEvents = true;
     if (this.listener?.isActive) this.listener.note(this.allocators[shard]!.shard);
     else this.reports.note(words);
-  }
-
-  reportFailed(): void {
-    this.reports.noteFailure();
-  }
-
-  addToAccount(account: number, items: number, bytes: number, evictions: number): void {
-    this.blocks.addToAccount(account, items, bytes, evictions);
   }
 
   recovered(shard: number, lost: number): void {

@@ -85,11 +85,6 @@ export class Inspector {
     return !this.#engine.store.connection.named!.file.isStillAtPath();
   }
 
-  /** Whether its deadlines are by a clock of the application's. No entry then counts as expired until a holder says so. */
-  get hasCustomClock(): boolean {
-    return this.#engine.hasCustomClock;
-  }
-
   /** The share that is done of a change of its config, or undefined if none is under way. */
   get changeDone(): number | undefined {
     const { change } = this.#engine.store.settings;
@@ -189,7 +184,8 @@ export class Inspector {
     for (const found: T[] = []; ; yield BUSY) {
       // A batch may lie in several shards. Another try sees again what the last one has seen, unless that removed it.
       if (mode === READING) found.length = 0;
-      const now = this.hasCustomClock ? NO_TIME : Date.now();
+      // Deadlines may be by a clock of the application's. No entry then counts as expired until a holder says so.
+      const now = this.#engine.hasCustomClock ? NO_TIME : Date.now();
       const collect = (shard: Shard, entries: number[]): number => found.push(...visit(shard, entries));
       const next = withoutWaiting(() => this.#engine.run((store) => visitBatch(store, position, mode, now, collect)));
       if (next !== BUSY) return { found, next };

@@ -54,7 +54,7 @@ export class Messages {
       const number = (Atomics.add(this.#words, LAST_MESSAGE, 1) + 1) | 0;
       if (this.#threads.slotsWith(MESSAGE_CURSOR).length > 0) this.#insert(number, bytes);
     });
-    this.#threads.wake(this.#words, LAST_MESSAGE);
+    this.#threads.memory.wake(this.#words, LAST_MESSAGE);
   }
 
   /** Has `receive` get what is posted from now on, until the returned function is called. A thread has one subscriber. */

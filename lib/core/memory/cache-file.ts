@@ -2,7 +2,7 @@
 import { type BigIntStats, fstatSync, ftruncateSync, lstatSync, statfsSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { BigCacheError } from '../errors.js';
-import { OPENING_LOCK, wholeBlocks } from './header.js';
+import { alignForMapping, OPENING_LOCK } from './header.js';
 import type { Part } from './memory.js';
 import { codeOf, unsupported } from './native.js';
 import { type LockKind, type Mapping, type SystemFile, system } from './system.js';
@@ -18,7 +18,7 @@ const PAGE_WORDS = 1024;
 const OPENING_TIMEOUT = 10_000;
 const OPENING_PAUSE = 1;
 
-export function refusal(path: string, reason: string, cause?: unknown): BigCacheError {
+function refusal(path: string, reason: string, cause?: unknown): BigCacheError {
   const message = `cannot use ${path} as a cache: ${reason}`;
   return new BigCacheError('ERR_CONFIG', message, cause === undefined ? undefined : { cause });
 }
@@ -189,7 +189,7 @@ export class CacheFile {
   /** Maps a part that lies within the file. Unmap it before the file is closed. */
   map({ offset, bytes }: Part, forHugePages = false): Mapping {
     try {
-      return this.#file.map(offset, wholeBlocks(bytes), forHugePages);
+      return this.#file.map(offset, alignForMapping(bytes), forHugePages);
     } catch (cause) {
       if (codeOf(cause) === 'ENOSPC') throw this.noSpace((cause as Error).message, cause);
       // A RangeError is how V8 says that it got no address space.

@@ -7,7 +7,7 @@ import type { Boot } from './boot.js';
 import type { Part } from './memory.js';
 
 /** Regions start at multiples of this, the largest page size of any supported system. */
-export const BLOCK_BYTES = 64 * 1024;
+const MAPPING_ALIGNMENT = 64 * 1024;
 
 // The magic, the version and the locks stay where they are in every version, so that releases recognize each other.
 const MAGIC = Buffer.from('bigcache memory\n');
@@ -19,7 +19,7 @@ const LENGTH_AT = 20;
 export const REVISION_AT = 24;
 const FIELDS_END = 28;
 /** The header's text, and each copy of the description, starts a part of so many bytes. A zero ends the text. */
-export const TEXT_BYTES = 4096;
+const TEXT_BYTES = 4096;
 const TEXT_AT = TEXT_BYTES;
 /** The header's text is short, and the rest of its part holds the samples of inspect/sampling.ts. */
 export const SAMPLES_AT = TEXT_AT + 1024;
@@ -55,7 +55,7 @@ export type Contents =
   | { readonly kind: 'unfinished' }
   | { readonly kind: 'foreign' };
 
-export const wholeBlocks = (bytes: number): number => Math.ceil(bytes / BLOCK_BYTES) * BLOCK_BYTES;
+export const alignForMapping = (bytes: number): number => Math.ceil(bytes / MAPPING_ALIGNMENT) * MAPPING_ALIGNMENT;
 
 /** The text that starts at this offset of the file's first bytes. */
 export function textAt(start: Buffer, offset: number): string {

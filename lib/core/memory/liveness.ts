@@ -1,5 +1,5 @@
 /**
- * Proof that a thread is dead. A terminated worker runs no `finally`, and a thread that waits for a lock hears no
+ * Proof that a thread is dead. A terminated worker runs no `finally`, and a thread that waits for a lock receives no
  * `exit` event, so the proof has to come from the operating system, synchronously. Doubt always means alive.
  */
 import fs from 'node:fs';

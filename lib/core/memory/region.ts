@@ -1,7 +1,7 @@
 /** A region of a named cache: a part of its file that is mapped whole, and allocated from its start on. */
 import { closedError } from '../errors.js';
 import { ALLOCATION_STEP, type CacheFile } from './cache-file.js';
-import { wholeBlocks } from './header.js';
+import { alignForMapping } from './header.js';
 import type { Part, Region } from './memory.js';
 import type { Mapping } from './system.js';
 
@@ -37,7 +37,7 @@ export class MappedRegion implements Region {
   }
 
   truncate(from: number): boolean {
-    const bytes = wholeBlocks(this.#part.bytes) - from;
+    const bytes = alignForMapping(this.#part.bytes) - from;
     return this.mapping !== undefined && (bytes === 0 || this.#file.deallocate(this.#part.offset + from, bytes));
   }
 

@@ -9,7 +9,7 @@ import { machineClock } from './clock.js';
 export const SLICE_MS = 2;
 
 /** Node's own `setTimeout`, unless fake timers replaced it before this module was loaded. Only Node's has this getter. */
-export const realSetTimeout: typeof setTimeout | undefined = [timers.setTimeout, globalThis.setTimeout].find(
+const realSetTimeout: typeof setTimeout | undefined = [timers.setTimeout, globalThis.setTimeout].find(
   (candidate) => Object.getOwnPropertyDescriptor(candidate, promisify.custom)?.get !== undefined,
 );
 const realClearTimeout = timers.clearTimeout;

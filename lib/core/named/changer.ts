@@ -18,7 +18,7 @@ import type { Move } from '../cache/move.js';
 import type { Change, Settings } from '../cache/settings.js';
 import type { Store } from '../cache/store.js';
 import { Chore } from '../chore.js';
-import { wholeBlocks } from '../memory/header.js';
+import { alignForMapping } from '../memory/header.js';
 import { monotonic, monotonicNow } from '../memory/timers.js';
 import { moveBudgetFor } from '../policy/policy.js';
 import { sizeOf } from '../shard/entry.js';
@@ -176,8 +176,8 @@ export class Changer {
     this.#releasedTo = Math.min(from + STEP_BYTES, end);
     if (file.deallocate(from, this.#releasedTo - from) && this.#releasedTo < end) return false;
     // These two ranges hold all earlier sets. A thread that was suspended in a call may have touched a page of one.
-    const controlEnd = wholeBlocks(frame.controlAt + controlBytes(frame));
-    const overflowEnd = wholeBlocks(frame.overflow.offset + frame.overflow.bytes);
+    const controlEnd = alignForMapping(frame.controlAt + controlBytes(frame));
+    const overflowEnd = alignForMapping(frame.overflow.offset + frame.overflow.bytes);
     if (controlEnd < frame.tags.offset) file.deallocate(controlEnd, frame.tags.offset - controlEnd);
     if (overflowEnd < headersAt) file.deallocate(overflowEnd, headersAt - overflowEnd);
     return true;

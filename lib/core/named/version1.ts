@@ -5,11 +5,11 @@
 import { chooseGeometry } from '../cache/geometry.js';
 import { configOf, FORMAT, fromDescription, type Settings, toDescription } from '../cache/settings.js';
 import type { Boot } from '../memory/boot.js';
-import { type StoredCache, wholeBlocks } from '../memory/header.js';
+import { alignForMapping, type StoredCache } from '../memory/header.js';
 
 const LENGTH_AT = 20;
 const TEXT_AT = 24;
-/** The fields of the control buffer start here. The block before them has become the place of the version words. */
+/** The fields of the control buffer start here. The part before them has become the place of the version words. */
 const FIELDS_AT = 128 * 1024;
 const VERSIONS = 16_384;
 /** Version 1 counted this for each slot in what is allocated from the start. */
@@ -18,7 +18,7 @@ const SLOT_LOCK_BYTES = 8;
 interface Header {
   readonly id: string;
   readonly boot: Boot;
-  /** The regions are the data arenas, then that of invalidations, then the overflow. Each starts a block. */
+  /** The regions are the data arenas, then that of invalidations, then the overflow. Each is aligned. */
   readonly layout: { readonly controlBytes: number; readonly regionBytes: readonly number[] };
   readonly description: string;
 }
@@ -33,15 +33,16 @@ export function readOlder(_version: number, start: Buffer, fileBytes: number): S
     const { id, boot, layout, description } = JSON.parse(text) as Header;
     const { slots, blocks, tagPageBytes, outboxBytes, ...old } = fromDescription(description) as OldSettings;
     const controlAt = FIELDS_AT - VERSIONS * Int32Array.BYTES_PER_ELEMENT;
-    const arenasAt = FIELDS_AT + wholeBlocks(layout.controlBytes);
-    const arenaStride = wholeBlocks(layout.regionBytes[0]!);
+    const arenasAt = FIELDS_AT + alignForMapping(layout.controlBytes);
+    const arenaStride = alignForMapping(layout.regionBytes[0]!);
     const tags = { offset: arenasAt + old.arenas * arenaStride, bytes: old.tagBytes, pageBytes: tagPageBytes };
     const overflow = {
-      offset: tags.offset + wholeBlocks(tags.bytes),
+      offset: tags.offset + alignForMapping(tags.bytes),
       bytes: old.overflowBytes,
       pageBytes: old.pageBytes,
     };
-    if (old.format !== 'bigcache/2' || overflow.offset + wholeBlocks(overflow.bytes) !== fileBytes) return undefined;
+    if (old.format !== 'bigcache/2' || overflow.offset + alignForMapping(overflow.bytes) !== fileBytes)
+      return undefined;
     const settings: Settings = {
       ...old,
       format: FORMAT,

@@ -11,22 +11,6 @@ export class Fifo implements Policy {
     this.#shard = shard;
   }
 
-  expectRead(): number {
-    return 0;
-  }
-
-  recordRead(): void {
-    // Reads change nothing.
-  }
-
-  sketchPages(): number {
-    return 0;
-  }
-
-  sketchGrew(): void {
-    // It asks for no pages.
-  }
-
   admit(): Ring {
     return this.#shard.main;
   }

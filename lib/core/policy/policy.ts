@@ -1,5 +1,6 @@
 import { POLICY_STATE } from '../shard/header.js';
 import type { Ring } from '../shard/ring.js';
+import type { Sketch } from './sketch.js';
 
 // The policy's Float64 fields in a shard's header. They start as 0. Each stands alone and is set by one store, so
 // whatever a dying thread leaves behind is a state to go on from.
@@ -31,18 +32,14 @@ export interface Pressure {
 
 /**
  * Decides which entries a shard keeps. Each thread has an instance for each shard, so all state lies in the shard's
- * sketch and header. All but the first two members run under the shard's lock. Their work is bounded, except that a
+ * sketch and header. All methods but `recordRead` run under the shard's lock. Their work is bounded, except that a
  * growing sketch, like a growing index, now and then visits the hash of every entry.
  */
 export interface Policy {
-  /** Called before a read, without the lock. Returns the key's place in the sketch, or 0 to skip recordRead(). */
-  expectRead(hash: number): number;
-  /** Called after that read, without the lock. It may write to the sketch, and to nothing else. */
-  recordRead(place: number, hash: number, hit: boolean): void;
-  /** The pages that the sketch should have. It gets them at once if they are free, and otherwise one by one. */
-  sketchPages(): number;
-  /** Called when the sketch has got more pages, which are zeroed. */
-  sketchGrew(): void;
+  /** The counts of reads, if it keeps any. The sketch gets its pages at once if they are free, and else one by one. */
+  readonly sketch?: Sketch;
+  /** Called after a read, with the place that `sketch.prefetch` gave before it. It may write only to the sketch. */
+  recordRead?(place: number, hash: number, hit: boolean): void;
   /** The ring for a new key, or undefined to refuse it. */
   admit(hash: number, size: number, cost: number): Ring | undefined;
   /** Whether a large entry gets a second chance, since it was used after this was last asked. Other shards then evict. */

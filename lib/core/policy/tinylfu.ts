@@ -44,9 +44,9 @@ const randomOf = (hash: number): number => (Math.imul(hash, 0x2c1b3c6d) >>> 0) *
  * with a little more room, so it moves the border between the two: towards LRU where recency pays, towards LFU where not.
  */
 export class TinyLfu implements Policy {
+  readonly sketch: Sketch;
   readonly #shard: Shard;
   readonly #pressure: Pressure;
-  readonly #sketch: Sketch;
   readonly #balance: Balance;
   /** The entries and the words that the eviction in progress may still move. */
   #movesLeft = 0;
@@ -58,32 +58,20 @@ export class TinyLfu implements Policy {
   constructor(shard: Shard, pressure: Pressure, counters: number) {
     this.#shard = shard;
     this.#pressure = pressure;
-    this.#sketch = new Sketch(shard, counters);
+    this.sketch = new Sketch(shard, counters);
     this.#balance = new Balance(shard, pressure);
-  }
-
-  expectRead(hash: number): number {
-    return this.#sketch.prefetch(hash);
   }
 
   recordRead(place: number, hash: number, hit: boolean): void {
     const { words } = this.#shard.arena;
     block.tally(words, place, hash, true);
     if (hit) block.mark(words, place, hash);
-    else block.miss(words, this.#sketch.ghostBlockOf(hash), hash);
-  }
-
-  sketchPages(): number {
-    return this.#sketch.pages;
-  }
-
-  sketchGrew(): void {
-    this.#sketch.grew();
+    else block.miss(words, this.sketch.ghostBlockOf(hash), hash);
   }
 
   admit(hash: number, size: number, cost: number): Ring | undefined {
     const shard = this.#shard;
-    const sketch = this.#sketch;
+    const sketch = this.sketch;
     const balance = this.#balance;
     if (!sketch.exists) return shard.main;
     balance.measure();
@@ -106,11 +94,11 @@ export class TinyLfu implements Policy {
   evict(moveBudget: number): number {
     const shard = this.#shard;
     const { main, window } = shard;
-    if (!this.#sketch.exists) {
+    if (!this.sketch.exists) {
       shard.evict(main.oldest() || window.oldest());
       return moveBudget;
     }
-    this.#sketch.fit();
+    this.sketch.fit();
     this.#balance.measure();
     this.#balance.noteFull();
     // Without a cost budget, the caller wants a whole page.
@@ -126,7 +114,7 @@ export class TinyLfu implements Policy {
   }
 
   grantsSecondChance(entry: number): boolean {
-    return this.#sketch.exists && this.#takeUse(entry, this.#shard.hashOf(entry));
+    return this.sketch.exists && this.#takeUse(entry, this.#shard.hashOf(entry));
   }
 
   /** An entry that is too large for the window cannot wait there, so its duel takes place at once. */
@@ -152,7 +140,7 @@ export class TinyLfu implements Policy {
     for (const entry of ring.entriesIn(page)) {
       const hash = shard.hashOf(entry);
       prefetcher.add(shard.arena.words, shard.table.homeAddress(hash));
-      prefetcher.add(shard.arena.words, this.#sketch.blockOf(hash));
+      prefetcher.add(shard.arena.words, this.sketch.blockOf(hash));
       listed += 2;
       if (listed % PREFETCHED === 0) prefetcher.loadBuckets();
     }
@@ -181,7 +169,7 @@ export class TinyLfu implements Policy {
 
   #isUnread(entry: number, hash: number): boolean {
     const { words } = this.#shard.arena;
-    const address = this.#sketch.blockOf(hash);
+    const address = this.sketch.blockOf(hash);
     const hasBits = (words[entry + META]! & (REWRITTEN | SPARE_LAP)) !== 0;
     return !hasBits && block.frequency(words, address, hash) === 0 && !block.isMarked(words, address, hash);
   }
@@ -264,13 +252,13 @@ export class TinyLfu implements Policy {
   }
 
   #frequency(hash: number): number {
-    return block.frequency(this.#shard.arena.words, this.#sketch.blockOf(hash), hash);
+    return block.frequency(this.#shard.arena.words, this.sketch.blockOf(hash), hash);
   }
 
   /** Whether the entry was read or overwritten since the last time that this was asked. */
   #takeUse(entry: number, hash: number): boolean {
     const { words } = this.#shard.arena;
-    return block.takeMark(words, this.#sketch.blockOf(hash), hash) || (words[entry + META]! & REWRITTEN) !== 0;
+    return block.takeMark(words, this.sketch.blockOf(hash), hash) || (words[entry + META]! & REWRITTEN) !== 0;
   }
 
   #evictAsGhost(entry: number, hash: number, ghost: Ghost): void {
@@ -279,7 +267,7 @@ export class TinyLfu implements Policy {
   }
 
   #remember(hash: number, ghost: Ghost): void {
-    const ghosts = this.#sketch.ghostBlockOf(hash);
+    const ghosts = this.sketch.ghostBlockOf(hash);
     this.#countVotes(ghosts);
     block.remember(this.#shard.arena.words, ghosts, ghost, hash);
   }

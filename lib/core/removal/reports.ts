@@ -122,7 +122,7 @@ export class Reports {
     const { words } = this;
     if ((Atomics.load(words, OUTBOX_SIGNAL) & 1) !== 0) return;
     Atomics.or(words, OUTBOX_SIGNAL, 1);
-    this.threads.wake(words, OUTBOX_SIGNAL);
+    this.threads.memory.wake(words, OUTBOX_SIGNAL);
   }
 
   #warn(log: Log, message: string): void {

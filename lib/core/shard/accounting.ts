@@ -33,7 +33,7 @@ export class Accounting {
   }
 
   isReported(reason: RemoveReason): boolean {
-    return (this.#host.reasons & (1 << reason)) !== 0;
+    return (this.#host.reports.reasons & (1 << reason)) !== 0;
   }
 
   /** Counts a plain entry that has been flagged DEAD to make room, where nobody listens. */
@@ -48,7 +48,7 @@ export class Accounting {
     host.reporting(id, layout.sizeOf(arena.words, entry));
     const isAdded = outbox.addRemoval(arena, entry, reason, totals[field.REMOVED]! + 1);
     totals[isAdded ? field.REMOVED : field.LOST]!++;
-    if (!isAdded) host.reportFailed();
+    if (!isAdded) host.reports.noteFailure();
   }
 
   #countDetails(entry: number, reason: RemoveReason): void {
@@ -75,6 +75,6 @@ export class Accounting {
     const account = layout.extraWord(words, entry, layout.HAS_ACCOUNT);
     if (account === 0 || (words[entry + layout.META]! & layout.UNLISTED) !== 0) return;
     const bytes = (words[entry + layout.META]! & layout.KEY_LENGTH) + layout.valueLength(words, entry);
-    this.#host.addToAccount(account, items, items * bytes, evictions);
+    this.#host.blocks.addToAccount(account, items, items * bytes, evictions);
   }
 }

@@ -1,4 +1,5 @@
 import { BigCacheError, closedError } from '../errors.js';
+import type { Memory } from '../memory/memory.js';
 import { monotonic } from '../memory/timers.js';
 import { BUSY, lockedByStep } from './waiting.js';
 
@@ -38,7 +39,7 @@ const TIMEOUT_MS = 30_000;
 const SECOND_LOCK_TIMEOUT_MS = 250;
 
 /** x86 never reorders two loads, or a store with an earlier locked instruction. Other processors need fences. */
-export const WEAKLY_ORDERED = process.arch !== 'x64' && process.arch !== 'ia32';
+const WEAKLY_ORDERED = process.arch !== 'x64' && process.arch !== 'ia32';
 /** A word that no other thread touches. */
 const privateWord = new Int32Array(new SharedArrayBuffer(4));
 
@@ -58,8 +59,7 @@ export const holderOf = (header: Int32Array): number => Atomics.load(header, LOC
 export interface Threads {
   /** This thread's slot, or 0 once it has let go of the cache. */
   readonly slot: number;
-  sleep(header: Int32Array, index: number, value: number, milliseconds: number): boolean;
-  wake(header: Int32Array, index: number): void;
+  readonly memory: Memory;
   /** If the thread in this slot is proven dead, frees its slot, and this lock if it holds that. */
   reap(slot: number, header: Int32Array): void;
 }
@@ -146,7 +146,7 @@ export class Lock {
     const header = this.#header;
     const free = header[LOCK]! & SEQUENCE;
     if ((word & STARVING) !== 0) Atomics.compareExchange(header, LOCK, free, free | STARVING);
-    this.threads.wake(header, LOCK);
+    this.threads.memory.wake(header, LOCK);
   }
 
   /** Waits for the lock and takes it. Returns the sequence number that it had. */
@@ -185,7 +185,7 @@ export class Lock {
       const flagged = word | WAITING | (this.#noteIfStarving(since) ? STARVING : 0);
       if (Atomics.compareExchange(header, LOCK, word, flagged) !== word) continue;
       const sleep = Math.min(FIRST_SLEEP_MS + slept, LONGEST_SLEEP_MS);
-      if (threads.sleep(header, LOCK, flagged, sleep)) continue;
+      if (threads.memory.sleep(header, LOCK, flagged, sleep)) continue;
       slept += sleep;
       if (owner !== 0) threads.reap(owner, header);
       else if (sleep >= RESERVED_MS) ignoresReservation = true;

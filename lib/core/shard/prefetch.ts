@@ -9,7 +9,7 @@ export const PREFETCHED = 32;
 const LINE_WORDS = 16;
 const NO_WORDS = new Int32Array(0);
 
-export class Prefetcher {
+class Prefetcher {
   /** The loads end here, or V8 would drop them. */
   sink = 0;
   private readonly views: Int32Array[] = Array.from({ length: PREFETCHED }, () => NO_WORDS);

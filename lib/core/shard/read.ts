@@ -15,7 +15,7 @@ export const MISS = -1;
 /** A write came in between. Another try may succeed. */
 export const TORN = -2;
 /** A write was under way, so the read did not begin. */
-export const WRITE_UNDER_WAY = -3;
+const WRITE_UNDER_WAY = -3;
 export const NEEDS_LOCK = -4;
 
 /** As a limit on the value's length: no value is copied, or any is. */

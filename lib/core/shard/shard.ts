@@ -41,18 +41,14 @@ export interface Host {
   readonly seed: Seed;
   /** The time from which births are counted. */
   readonly epoch: number;
-  /** The removals that callbacks listen to: bit n for reason n. */
-  readonly reasons: number;
-  /** Whether there is a cost budget. */
-  readonly hasBudget: boolean;
+  /** The removals that callbacks listen to, with bit n for reason n, and whom to tell if one finds no memory. */
+  readonly reports: { readonly reasons: number; noteFailure(): void };
+  readonly budget: { readonly limited: boolean };
+  readonly blocks: { addToAccount(account: number, items: number, bytes: number, evictions: number): void };
   /** Whether an entry with tags has been invalidated since it was written. It is also asked without the lock. */
   isInvalid(arena: Arena, entry: number): boolean;
   /** So many words are about to go to a shard's outbox. */
   reporting(shard: number, words: number): void;
-  /** There was no memory for them. */
-  reportFailed(): void;
-  /** Adds to the figures of an account. */
-  addToAccount(account: number, items: number, bytes: number, evictions: number): void;
   recovered(shard: number, lost: number): void;
   /** Two keys had one hash. It is also called without the lock. */
   collided(): void;
@@ -400,7 +396,7 @@ export class Shard {
       if (damaged || !this.hasViews) this.refresh(damaged);
       const result = isForKeys && !this.isServing ? (MOVED as R) : operation(this, a as A, b as B);
       if (this.free.count > KEPT_PAGES && mode === WRITING) this.free.keep(KEPT_PAGES);
-      if (this.host.hasBudget && this.publishedCost[0] !== this.cost) this.publishedCost[0] = this.cost;
+      if (this.host.budget.limited && this.publishedCost[0] !== this.cost) this.publishedCost[0] = this.cost;
       lock.release();
       return result;
     } catch (error) {

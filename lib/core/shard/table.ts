@@ -13,7 +13,7 @@ export const BUCKET_ENTRY = 1;
 export const BUCKET_WORDS = 2;
 export const BUCKET_BYTES = BUCKET_WORDS * 4;
 
-export const MAX_LOAD = 0.78;
+const MAX_LOAD = 0.78;
 /** The number of 32-bit hashes. */
 export const HASHES = 2 ** 32;
 

@@ -84,14 +84,6 @@ export class Registry implements Threads {
     this.memory.close();
   }
 
-  sleep(header: Int32Array, index: number, value: number, milliseconds: number): boolean {
-    return this.memory.sleep(header, index, value, milliseconds);
-  }
-
-  wake(header: Int32Array, index: number): void {
-    this.memory.wake(header, index);
-  }
-
   /** The dead thread's other locks are left to their own waiters, and to the next thread in its slot. */
   reap(slot: number, header?: Int32Array): void {
     if (slot === this.slot || this.slot === 0 || !this.memory.tryLockSlot(slot)) return;

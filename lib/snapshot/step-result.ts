@@ -1,18 +1,15 @@
 import type { Logger } from '../index.js';
-import { type PackedError, packError, unpackError } from '../internal.js';
+import { type Log, type PackedError, packError, unpackError } from '../internal.js';
 
 type Level = 'info' | 'warn' | 'error';
-/** Where the thread that asked for a step wants its messages. */
-export type StepLogger = Record<Level, (message: string) => void>;
-
 /** How a step ended, in a form that crosses threads. */
-export type Outcome<Value> = { readonly logged: readonly [Level, string][] } & (
+export type StepResult<Value> = { readonly logged: readonly [Level, string][] } & (
   | { readonly value: Value }
   | { readonly error: PackedError }
 );
 
 /** Runs a step in a thread of the pool, with a logger that keeps its messages for the caller. */
-export async function attempt<Value>(step: (logger: Logger) => Promise<Value>): Promise<Outcome<Value>> {
+export async function attempt<Value>(step: (logger: Logger) => Promise<Value>): Promise<StepResult<Value>> {
   const logged: [Level, string][] = [];
   const keep = (level: Level) => (message: string) => logged.push([level, message]);
   try {
@@ -23,8 +20,8 @@ export async function attempt<Value>(step: (logger: Logger) => Promise<Value>): 
 }
 
 /** Gives the step's value, or throws its error, in the thread that asked for it. */
-export function unwrap<Value>(outcome: Outcome<Value>, logger: StepLogger): Value {
-  for (const [level, message] of outcome.logged) logger[level](message);
-  if ('value' in outcome) return outcome.value;
-  throw unpackError(outcome.error);
+export function unwrap<Value>(result: StepResult<Value>, logger: Log): Value {
+  for (const [level, message] of result.logged) logger[level](message);
+  if ('value' in result) return result.value;
+  throw unpackError(result.error);
 }
