@@ -19,7 +19,7 @@ import { type Call, checkLoadOptions, type LoadOptions } from './core/load/reque
 import type { Log } from './core/log.js';
 
 export * from './core/arguments.js';
-/** @internal Left out of the declarations here as they are there. */
+/** @internal The core leaves these out of its type declarations, so this file must too. */
 export { attachForScan, engineOf, observe } from './core/bigcache.js';
 export type { Account } from './core/cache/account.js';
 export { restoreMany } from './core/cache/batch.js';

@@ -1,14 +1,14 @@
 import { BigCache, type Config } from '../../index.js';
 import { MAX_SHARDS, messageOf } from '../../internal.js';
 import type { Flags } from './flags.js';
-import type { Log } from './log.js';
+import type { ServerLog } from './log.js';
 
 /** A shard's part of the cap, in MiB. A smaller one would go mostly to bookkeeping; a larger one cannot exist. */
 const MIN_SHARD_MIB = 1 / 16;
 const MAX_SHARD_MIB = 4096;
 
 /** Makes the cache that the flags describe, or with `--name` joins it. */
-export function openCache(flags: Flags, log: Log): BigCache {
+export function openCache(flags: Flags, log: ServerLog): BigCache {
   const { name, directory, max } = flags;
   // A named cache has settings of its own, and a default that differed from them would be refused.
   const isGiven = (flag: 'max' | 'lifetime' | 'policy'): boolean => name === undefined || flags.typed.has(flag);

@@ -5,7 +5,7 @@ import type { BigCache } from '../../index.js';
 import { createRoutes, type HandlerOptions } from '../../server/routes.js';
 import { watchConnections } from './connections.js';
 import type { TlsFiles } from './credentials.js';
-import type { Log } from './log.js';
+import type { ServerLog } from './log.js';
 import { duplicateSocket, type Endpoint } from './socket.js';
 
 /** Room for a key of 64 KiB with every byte escaped. Node's default would refuse keys that the Go server takes. */
@@ -33,7 +33,7 @@ export interface ServerSettings {
 }
 
 /** Where a thread reports. */
-export type ThreadLog = Pick<Log, 'info' | 'error'>;
+export type ThreadLog = Pick<ServerLog, 'info' | 'error'>;
 
 /** Starts the HTTP or HTTPS server of one thread. Once it accepts connections, this gives the function that drains it. */
 export async function startServer(cache: BigCache, settings: ServerSettings, log: ThreadLog) {

@@ -5,7 +5,7 @@ import { causeOf, printable } from '../text.js';
 const OWNER_ONLY = 0o600;
 
 /** The command's log: one line an event, each with its time. A log that cannot be written never stops the server. */
-export class Log {
+export class ServerLog {
   readonly #file: number | undefined;
 
   /** Without a path, events go to standard output. */

@@ -7,7 +7,7 @@ import { openCache } from './cache.js';
 import { readTls, readToken } from './credentials.js';
 import { type Flags, MAX_THREADS } from './flags.js';
 import type { ServerSettings } from './http-server.js';
-import { Log } from './log.js';
+import { ServerLog } from './log.js';
 import type { SnapshotFile } from './snapshot-file.js';
 import { bindSocket, CAN_SHARE_SOCKET } from './socket.js';
 import { ServingThreads } from './threads.js';
@@ -20,7 +20,7 @@ export async function serve(flags: Flags): Promise<void> {
   const threadCount = threadCountOf(flags);
   const token = readToken(flags);
   const tls = readTls(flags);
-  const log = new Log(flags.logfile);
+  const log = new ServerLog(flags.logfile);
   const socket = await bindSocket(flags.host, flags.port);
   const cache = openCache(flags, log);
   const snapshot = await snapshotFileOf(flags, cache, log);
@@ -74,7 +74,7 @@ function threadCountOf({ threads }: Flags): number {
   return 1;
 }
 
-async function snapshotFileOf({ snapshot }: Flags, cache: BigCache, log: Log): Promise<SnapshotFile | undefined> {
+async function snapshotFileOf({ snapshot }: Flags, cache: BigCache, log: ServerLog): Promise<SnapshotFile | undefined> {
   if (snapshot === undefined) return undefined;
   // Only a server that keeps a snapshot loads the code of the thread pool.
   const { SnapshotFile } = await import('./snapshot-file.js');
@@ -82,7 +82,7 @@ async function snapshotFileOf({ snapshot }: Flags, cache: BigCache, log: Log): P
 }
 
 /** Aborts at the first SIGTERM or SIGINT. Later ones are ignored: under `npx`, one Ctrl-C arrives twice. */
-function stopSignal(log: Log): AbortSignal {
+function stopSignal(log: ServerLog): AbortSignal {
   const controller = new AbortController();
   for (const name of ['SIGTERM', 'SIGINT']) {
     process.on(name, () => {

@@ -7,17 +7,17 @@ import { checkSnapshotHeader } from '../../snapshot/load.js';
 import { checkReplaceable } from '../../snapshot/replace-file.js';
 import { withProgressBar } from '../progress.js';
 import { causeOf, countOf } from '../text.js';
-import type { Log } from './log.js';
+import type { ServerLog } from './log.js';
 
 /** The file of `--snapshot`, and the rules for when it may be replaced. */
 export class SnapshotFile {
   readonly #cache: BigCache;
   readonly #path: string;
-  readonly #log: Log;
+  readonly #log: ServerLog;
   /** The file could not be loaded. It may be a newer release's, or not ours at all, so it is left as it is. */
   #unreadable = false;
 
-  constructor(cache: BigCache, path: string, log: Log) {
+  constructor(cache: BigCache, path: string, log: ServerLog) {
     this.#cache = cache;
     this.#path = path;
     this.#log = log;

@@ -2,7 +2,7 @@ import { Worker } from 'node:worker_threads';
 import type { BigCache } from '../../index.js';
 import { messageOf, workerFile } from '../../internal.js';
 import type { ServerSettings } from './http-server.js';
-import type { Log } from './log.js';
+import type { ServerLog } from './log.js';
 
 /** A thread that ends sooner than this counts as failing again, and the wait before the next one doubles. */
 const STABLE_MS = 5000;
@@ -24,14 +24,14 @@ export type ThreadMessage = { readonly type: 'listening' } | { readonly type: 'i
 /** Keeps a number of threads serving. The main thread serves nothing itself, so no request can end the process. */
 export class ServingThreads {
   readonly #data: ThreadData;
-  readonly #log: Log;
+  readonly #log: ServerLog;
   readonly #workers = new Set<Worker>();
   readonly #replacements = new Set<NodeJS.Timeout>();
   /** Settle when a thread that is starting either listens or has ended. */
   readonly #starts = new Set<Promise<void>>();
   #stopping = false;
 
-  constructor(data: ThreadData, log: Log) {
+  constructor(data: ThreadData, log: ServerLog) {
     this.#data = data;
     this.#log = log;
   }

@@ -29,7 +29,7 @@ const COMPACTION_PACE = 4;
 /** FIFO does not mind shards that drift apart in size. TinyLFU loses hits by it, as each shard's window is fitted to its size. */
 const LEAN_SHARE = { fifo: 0.25, tinylfu: 0.98 };
 
-/** Finds room for entries within one shard. Its members run under that shard's lock, unless they are called hints. */
+/** Finds room for entries within one shard. Its members need that shard's lock, unless their comment says not. */
 export class Allocator implements Pressure {
   readonly policy: Policy;
   /** The shard's even share of its arena's pages. */
@@ -137,12 +137,12 @@ export class Allocator implements Pressure {
     for (let left = pages * COMPACTION_PACE; left > 0 && isWasteful(ring, WASTE) && compact(this.shard, ring); left--);
   }
 
-  /** A hint: whether the shard could free pages without evicting. */
+  /** Whether the shard could free pages without evicting. It needs no lock, and is then only a hint. */
   hasGarbage(now: number): boolean {
     return maySweepAhead(this.shard, now) || this.wastefulRing() !== undefined || this.indexIsSparse;
   }
 
-  /** Does a step of that. False if there was nothing to do. */
+  /** Does one step of freeing pages without evicting. False if there was nothing to do. */
   collectGarbage(): boolean {
     const { shard } = this;
     const ring = this.wastefulRing();

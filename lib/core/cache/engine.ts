@@ -76,7 +76,7 @@ export class Engine {
     return this.clock === undefined ? Date.now() : readClock(this.clock);
   }
 
-  /** The time if any of these flags of the control buffer is set, and else NO_TIME. The clock is a good part of a call. */
+  /** The time if any of these flags of the control buffer is set, and else NO_TIME, since reading the clock is slow. */
   nowIf(flags: number): number {
     return this.store.control.has(flags) ? this.now() : NO_TIME;
   }

@@ -96,7 +96,8 @@ function findPages(store: Store, shard: Shard, operation: Operation, mayEvict: b
   if (!siblings || !shard.isServing || collectGarbage(siblings, shard, shortage, operation.now)) return undefined;
   if (!store.settings.capped && !store.budget.limited) return NO_MEMORY;
   if (!mayEvict) return UNMET;
-  // If the system has left the arena this small, emptying the other shards might not be enough. Then they lose nothing.
+  // The system has refused memory, and the arena is so small that emptying all shards might not be enough. So only the
+  // write's own shard evicts, and the others lose nothing in vain.
   if (arena.failure && arena.pageCount < 2 * shortage.pages + siblings.length * (SPARE_PAGES + 2)) {
     if (operation.evictsHere) return NO_MEMORY;
     operation.evictsHere = true;

@@ -22,8 +22,9 @@ export const COUNTED = 1;
 /** An expired entry is found too. */
 const EVEN_EXPIRED = 2;
 
-/** A read takes the lock after this many tries without it. One that was torn, and has copied in vain, counts as many. */
+/** A read takes the lock after this many tries without it. */
 const TRIES = 64;
+/** A try that was torn has copied its value in vain, so it counts as this many. */
 const TRIES_WHEN_TORN = 24;
 const MAX_REQUESTS = 2 ** 32 - 1;
 

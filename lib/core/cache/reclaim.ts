@@ -72,7 +72,8 @@ export function evictElsewhere(siblings: readonly Allocator[], shard: Shard, sho
   if (shortage.isSmall || siblings.length === 1) return false;
   const { arena } = shard;
   const donors = siblings.filter((each) => !(shortage.replaces && each.shard === shard));
-  // Another thread may have just freed pages here, and may take them again. A donor that gave none would be asked for ever.
+  // Each donor gives at least a page. None may seem missing just now, but another thread can take the free ones again,
+  // and a donor that gave none would be asked for ever.
   const pagesEach = Math.max(1, Math.ceil(missingFor(shard, shortage) / donors.length));
   let moveBudget = moveBudgetFor(shortage.pages * arena.pageWords);
   let secondChances = 2 * donors.length;

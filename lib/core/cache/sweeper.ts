@@ -65,7 +65,7 @@ export class Sweeper {
       for (let hasMore = true; hasMore && !engine.isClosed; ) {
         if (monotonicNow() > end) return false;
         hasMore = this.#step();
-        // The callbacks must fit in the slice too. That leaves run() only the logger's notes, and no pause to make.
+        // The callbacks run here, so that they end with the slice too. `run` then only passes messages to the logger.
         withoutWaiting(() => engine.run((store) => store.listener?.collect(end)));
       }
     } catch (error) {

@@ -76,7 +76,7 @@ export class Changer {
     this.#chore.start(0);
   }
 
-  /** No lock is held, but an operation has begun, so the callbacks must wait. */
+  /** Runs for each use of a key during a change. The caller's operation has begun, so no callback may run here. */
   onCall(): void {
     if (++this.#calls < CALLS_PER_LOOK) return;
     this.#calls = 0;

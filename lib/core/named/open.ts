@@ -50,7 +50,7 @@ function objection(settings: stored.Settings, config: OpenConfig): [problem: str
     stored.hasherProblem(settings, config.hasher, 'open') ??
     (configs.some(({ shards }) => shards === config.shards) ? undefined : difference(settings, config, ['shards']));
   if (problem !== undefined) return [problem, anew];
-  // A worker of an earlier deploy may restart after the change.
+  // An earlier config may join too, since a worker of an earlier deploy may restart after the change.
   if (config.reconfigure || configs.some((each) => difference(each, config, CHANGEABLE) === undefined))
     return undefined;
   return [

@@ -16,7 +16,7 @@ import { BUSY, withoutWaiting } from '../shard/waiting.js';
 import { EXPIRING, WATCHED } from '../threads/control.js';
 import { revise } from './revise.js';
 
-/** So many earlier configs are remembered, and let in. */
+/** So many earlier configs are remembered, and `open` still accepts them. */
 const EARLIER_CONFIGS = 8;
 /** The time between two looks at a change that is under way. */
 const POLL_MS = 5;

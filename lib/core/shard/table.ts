@@ -52,7 +52,7 @@ export class Table {
     this.capacity = (this.buckets * MAX_LOAD) | 0;
   }
 
-  /** The entry with this key, or 0. It is safe without the lock: it ends, whatever it reads. */
+  /** The entry with this key, or 0. It is safe without the lock, since its loops end even on garbage. */
   find(key: Key): number {
     const { length } = this;
     const { directory } = this.array;

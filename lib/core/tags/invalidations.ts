@@ -70,7 +70,7 @@ export class Invalidations {
     return shard.inspect(NO_TIME, ({ totals }) => totals[TAG_VERSION]!);
   }
 
-  /** Judges a tagged entry. It ends whatever it reads, so the caller need not have the entry's lock. */
+  /** Whether a tag of this entry was invalidated. Its loops end even on garbage, so the entry's lock is not needed. */
   isInvalid(arena: Arena, entry: number): boolean {
     const { shard } = this;
     if (shard.beginRead()) {

@@ -55,7 +55,7 @@ const FIELD_BYTES = 384;
 const CACHE_LINE = 64;
 export const COUNTER_BLOCK_BYTES = 256;
 const BLOCK_NAME_BYTES = 8;
-/** After the data shards come that of invalidations and that of messages. After the data arenas come those two's. */
+/** The invalidations and the messages each have a shard and an arena, whose headers follow those for users' entries. */
 const INTERNAL_PARTS = 2;
 
 /** The counts that fix the control buffer's layout. */
