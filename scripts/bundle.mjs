@@ -92,7 +92,11 @@ for (const chunk of output) {
   if (chunk.exports.includes('default')) {
     // The default import of a CommonJS file is all its exports in Node, and its `default` in some bundlers.
     module.push("import all from './index.js';", 'export default all.default ?? all;');
-    types.push("import all from './index.js';", 'export default all.default;');
+    types.push(
+      "import all from './index.js';",
+      'declare const main: typeof all extends { default: infer Default } ? Default : typeof all;',
+      'export default main;',
+    );
   }
   writeFileSync(`dist/${chunk.name}.mjs`, `${module.join('\n')}\n`);
   writeFileSync(`dist/${chunk.name}.d.mts`, `${types.join('\n')}\n`);

@@ -3,7 +3,7 @@ import { execFile } from 'node:child_process';
 import { once } from 'node:events';
 import { mkdtempSync, readFileSync, rmSync } from 'node:fs';
 import { get } from 'node:http';
-import { createServer } from 'node:net';
+import { connect, createServer } from 'node:net';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { json } from 'node:stream/consumers';
@@ -75,6 +75,14 @@ test('pm2 reload with another size and lifetime loses no entry and fails no requ
     log,
     '--merge-logs',
   );
+
+  // PM2's start returns before the workers listen.
+  await until(async () => {
+    const socket = connect(port, '127.0.0.1');
+    const isListening = await once(socket, 'connect').then(Boolean, () => false);
+    socket.destroy();
+    return isListening;
+  });
 
   let requests = 0;
   let isOver = false;
