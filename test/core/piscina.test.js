@@ -4,6 +4,7 @@ import { expect, onTestFinished, test, vi } from 'vitest';
 import { keyOf, versionOf } from '../../build/scripts/soak/values.js';
 import { open, openObserved, range } from '../support/caches.js';
 import { until } from '../support/flags.js';
+import { shardOf } from '../support/insides.js';
 import { openPool } from '../support/pools.js';
 import { sharedInts } from '../support/threads.js';
 
@@ -73,7 +74,8 @@ test.each(['idles', 'exits'])('expiry and reuse of space go on when the creator 
   onTestFinished(() => cache.close());
   const write = (first) => {
     for (let id = first; id < first + 10_000; id++, now++) cache.set(`key${id}`, Buffer.alloc(100));
-    return cache.capacity();
+    // capacity() would also count the removals that wait for the idle creator's callback.
+    return shardOf(cache).arena.allocatedBytes;
   };
   const early = write(0);
   expect(write(10_000)).toBe(early);
