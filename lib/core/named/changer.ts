@@ -26,7 +26,7 @@ import { ADDED, STATISTICS_END } from '../shard/header.js';
 import { maySweepAhead, sweepAhead } from '../shard/maintenance.js';
 import { NO_TIME, type Shard } from '../shard/shard.js';
 import { BUSY, unlessBusy, withoutWaiting } from '../shard/waiting.js';
-import { CALLED, CHANGED_AT, CHANGER, controlBytes } from '../threads/control.js';
+import { CALLED, CHANGED_AT, CHANGER, CHANGER_IS_BUSY, controlBytes } from '../threads/control.js';
 import { footprint } from './reconfigure.js';
 import { revise } from './revise.js';
 
@@ -45,6 +45,7 @@ const FAILURE_PAUSE_MS = 1000;
 /** The most entries, and words of them, that move or are evicted in one turn of a lock. */
 const BATCH_ENTRIES = 16;
 const BATCH_WORDS = 16 * 1024;
+const BATCHES_PER_STEP = 8;
 /** Each step lowers the cost budget by the cost of about so many entries. */
 const COST_STEP_ENTRIES = 256;
 /** The memory that one step allocates or releases. */
@@ -119,8 +120,11 @@ export class Changer {
     const { generation } = store.threads;
     // These words only keep threads out of each other's way. It does no harm if two work at once.
     const isOthers = words[CHANGER] !== generation && Math.abs((monotonic() - words[CHANGED_AT]!) | 0) < TAKEOVER_MS;
-    if (isOthers) return start + TAKEOVER_MS;
+    const isBusy = this.#hasCalled;
+    this.#hasCalled = false;
+    if (isOthers && (isBusy || words[CHANGER_IS_BUSY] === 0)) return start + TAKEOVER_MS;
     words[CHANGER] = generation;
+    words[CHANGER_IS_BUSY] = Number(isBusy);
     words[CHANGED_AT] = monotonic();
     if (this.#awaitsCallbacks(store, start)) return start + SLICE_MS;
     // A thread that lacks the cache's clock cannot tell what has expired, and a user's clock must not run here.
@@ -130,8 +134,7 @@ export class Changer {
       if (busy === MAX_BUSY_STEPS) return start + TAKEOVER_MS / 2;
     }
     const end = monotonicNow();
-    const rest = this.#hasCalled ? OWN_REST : words[CALLED] !== 0 ? OTHERS_REST : 0;
-    this.#hasCalled = false;
+    const rest = isBusy ? OWN_REST : words[CALLED] !== 0 ? OTHERS_REST : 0;
     words[CALLED] = 0;
     return end + rest * Math.min(end - start, 2 * SLICE_MS);
   }
@@ -162,7 +165,8 @@ export class Changer {
       if (reserve(move!, change)) advance({ phase: 'move' });
     } else if (change.phase === 'release') {
       if (this.#release(store, settings, change.from!)) advance(undefined);
-    } else if (moveBatch(store, move!, change, now)) {
+    } else {
+      for (let left = BATCHES_PER_STEP; !moveBatch(store, move!, change, now); ) if (--left === 0) return;
       if (change.group + 1 < move!.groups) advance({ group: change.group + 1 });
       else advance({ phase: 'release' }, { pastStatistics: statistics(settings, move!) });
     }

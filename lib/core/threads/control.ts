@@ -43,6 +43,8 @@ export const CHANGER = 26;
 export const CHANGED_AT = 27;
 /** Set to 1 by the threads that call the cache meanwhile, so that the work leaves them time. */
 export const CALLED = 28;
+/** 1 if the thread that does the work also has calls to make, so that an idle one should take over. */
+export const CHANGER_IS_BUSY = 29;
 
 // Float64 fields.
 
