@@ -9,6 +9,14 @@ const inBothSets = readdirSync(TESTS, { recursive: true })
   .filter((path) => path.endsWith('.test.js') && readFileSync(join(TESTS, path), 'utf8').includes('/support/sets.js'))
   .map((path) => `test/${path.replaceAll('\\', '/')}`);
 
+/** These start many servers and threads, so only the heavy set runs them. They lie beside the files that they share code with. */
+const slow = [
+  'test/cli/top.test.js',
+  'test/redis/{cluster,failures,threads}.test.js',
+  'test/server/{snapshot,threads}.test.js',
+  'test/snapshot/{fallback,in-use}.test.js',
+];
+
 export default defineConfig({
   test: {
     projects: [
@@ -17,7 +25,7 @@ export default defineConfig({
         test: {
           name: 'quick',
           include: ['test/**/*.test.js'],
-          exclude: ['test/heavy/**'],
+          exclude: ['test/heavy/**', ...slow],
           // Node 20 parses these certificates whenever it starts, which can triple the time. No quick test leaves the machine.
           env: { NODE_EXTRA_CA_CERTS: '' },
         },
@@ -28,7 +36,7 @@ export default defineConfig({
         test: {
           name: 'heavy',
           fileParallelism: false,
-          include: ['test/heavy/*.test.js', ...inBothSets],
+          include: ['test/heavy/*.test.js', ...slow, ...inBothSets],
           provide: { isHeavy: true },
           testTimeout: 300_000,
           hookTimeout: 600_000,
