@@ -162,6 +162,12 @@ export class Crew {
     }
   }
 
+  /** Runs `act` once no process is stopped, and before the next one is. */
+  betweenStops(act: () => void): void {
+    this.#lastStop = Promise.resolve(this.#lastStop).then(act);
+    this.#lastStop.catch((error) => this.fail(error));
+  }
+
   /** Has the bystander stop a process and resume it, once it is done with the others. */
   async #stop({ pid }: Member): Promise<void> {
     const bystander = this.#bystander;

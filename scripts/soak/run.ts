@@ -111,8 +111,9 @@ export async function soak(settings: Settings): Promise<Record<string, number>> 
     { share: 0.25, act: () => name && crew!.startChanges(cache) },
     // A change allocates only what its entries need, so a folder that fills then may leave no room for a large value.
     { share: 0.5, act: () => directory && ledger.allowOutOfMemory() },
-    { share: 0.5, act: () => directory && fillFolder(directory, 0) },
-    { share: 0.6, act: () => directory && widenFolder(directory) },
+    // Taking the last page under a process that has been stopped through a change is the one SIGBUS that the docs name.
+    { share: 0.5, act: () => directory && crew!.betweenStops(() => fillFolder(directory, 0)) },
+    { share: 0.6, act: () => directory && crew!.betweenStops(() => widenFolder(directory)) },
     { share: 0.65, act: snapshot },
     { share: 0.68, act: () => crew!.endChanges() },
     { share: 0.7, act: () => cache.updateMaxCost(Math.max(100, cache.len())) },

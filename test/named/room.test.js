@@ -162,6 +162,19 @@ describe.runIf(IS_LINUX && permitted(...withTmpfs('/dev/shm', '8m'), 'true'))(
       expect(isStored).toBe(true);
     });
 
+    test('a cache that has been changed leaves the last of the folder free', async () => {
+      const peer = await crowded({ hardMaxCacheSize: 4 }, 14);
+      const free = await peer.run(async ({ cache, fs, config }) => {
+        await cache.reconfigure({ hardMaxCacheSize: 8 });
+        const freeBytes = () => fs.statfsSync(config.directory).bavail * fs.statfsSync(config.directory).bsize;
+        fs.writeFileSync(`${config.directory}/more`, Buffer.alloc(freeBytes() - 2 ** 21));
+        for (let number = 0; number < 5000; number++) cache.set(`key:${number}`, Buffer.alloc(1000));
+        return freeBytes() / 1024;
+      });
+      expect(free).toBeGreaterThanOrEqual(256);
+      expect(free).toBeLessThan(300);
+    });
+
     test('a holder that has not followed a change can close the cache', async () => {
       const peer = await crowded({ hardMaxCacheSize: 2, cleanWindow: 0 }, 14);
       const closed = await peer.run(async ({ cache, first, fs, config, load }) => {

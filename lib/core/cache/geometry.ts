@@ -138,7 +138,12 @@ function layOut(config: Config, shards: number, { isNamed, hasCallbacks, before 
   const headerBytes = before === undefined ? 0 : controlBytes(headersShape(shards, arenas));
   // A file has its header, and a partly used page at the end of each part. Under 1 MiB they would leave too little.
   const fileOverhead = budget < MiB ? 0 : control.controlAt + (arenas + 4) * SYSTEM_PAGE_BYTES;
-  const fixedBytes = controlBytes(control) + headerBytes + (isNamed ? fileOverhead : control.slots * SLOT_LOCK_BYTES);
+  // The headers of the set before this one are kept, for the threads that are still on their way to one of its locks.
+  const keptBytes = before?.headersAt
+    ? controlBytes(headersShape(before.shards, before.arenas)) + SYSTEM_PAGE_BYTES
+    : 0;
+  const fixedBytes =
+    controlBytes(control) + headerBytes + keptBytes + (isNamed ? fileOverhead : control.slots * SLOT_LOCK_BYTES);
   const tagBytes = clamp(
     floorTo(budget / 128, 4 * KiB),
     leastTagBytes(before?.frame.tags.pageBytes ?? 0),

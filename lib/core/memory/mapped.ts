@@ -54,7 +54,7 @@ export class MappedMemory implements Memory {
     if (this.#closed) throw closedError();
     // Touching a mapping past the end of its file would be a SIGBUS.
     if (part.offset + part.bytes > this.file.stats().size) throw notACache(this.file.path);
-    const region = new MappedRegion(this.file, part, forHugePages);
+    const region = new MappedRegion(this.file, part, forHugePages, () => this.revision[0] !== 0);
     this.#regions = [...this.#regions.filter(({ mapping }) => mapping !== undefined), region];
     return region;
   }

@@ -15,7 +15,7 @@ export interface Region {
   readonly buffer: ArrayBufferLike;
   /** Where in the buffer the region starts. Every view has to start here. */
   readonly byteOffset: number;
-  /** Allocates a range, and changes no byte of it. Returns the error to give the user if it cannot. */
+  /** Allocates a range beyond what is in use. Returns the error to give the user if it cannot. */
   allocate(from: number, to: number): Error | undefined;
   /** Is told how much is allocated, in each thread that finds out. */
   onAllocated?(bytes: number): void;

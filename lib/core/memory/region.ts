@@ -5,6 +5,12 @@ import { alignForMapping } from './header.js';
 import type { Part, Region } from './memory.js';
 import type { Mapping } from './system.js';
 
+/**
+ * A thread that was suspended in a call may go on to read a page that a change has released, which takes space again. So
+ * once a cache has been changed, it leaves this much of its folder free, or that read could be a SIGBUS.
+ */
+const SLACK_BYTES = 256 * 1024;
+
 export class MappedRegion implements Region {
   readonly buffer: ArrayBufferLike;
   readonly byteOffset: number;
@@ -12,8 +18,10 @@ export class MappedRegion implements Region {
   mapping: Mapping | undefined;
   readonly #file: CacheFile;
   readonly #part: Part;
+  readonly #wasChanged: () => boolean;
 
-  constructor(file: CacheFile, part: Part, forHugePages: boolean) {
+  constructor(file: CacheFile, part: Part, forHugePages: boolean, wasChanged: () => boolean) {
+    this.#wasChanged = wasChanged;
     this.#file = file;
     this.#part = part;
     this.mapping = file.map(part, forHugePages);
@@ -23,13 +31,18 @@ export class MappedRegion implements Region {
 
   allocate(from: number, to: number): Error | undefined {
     if (!this.mapping) return closedError();
-    for (let start = from; start < to; start += ALLOCATION_STEP) {
+    const takenBefore = this.#wasChanged() ? this.#file.allocatedBytes() : Infinity;
+    let error: Error | undefined;
+    for (let start = from; start < to && !error; start += ALLOCATION_STEP) {
       const length = Math.min(to - start, ALLOCATION_STEP);
       const view = new Int32Array(this.buffer, this.byteOffset + start, length / Int32Array.BYTES_PER_ELEMENT);
-      const error = this.#file.allocate(this.#part.offset + start, length, view);
-      if (error) return error;
+      error = this.#file.allocate(this.#part.offset + start, length, view);
     }
-    return undefined;
+    if (takenBefore === Infinity || this.#file.freeBytes() >= SLACK_BYTES) return error;
+    // Space that was allocated ahead may be used, since that takes no more of the folder.
+    if (this.#file.allocatedBytes() <= takenBefore) return error;
+    this.truncate(from);
+    return error ?? this.#file.noSpace('its folder is full');
   }
 
   onAllocated(bytes: number): void {

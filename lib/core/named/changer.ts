@@ -173,13 +173,14 @@ export class Changer {
   }
 
   /** Returns true when all is released. A thread that takes over starts again, which is quick where there are holes. */
-  #release(store: Store, { frame, headersAt }: Geometry, { arenasAt, arenas, arenaStride }: Geometry): boolean {
+  #release(store: Store, { frame }: Geometry, { headersAt, arenasAt, arenas, arenaStride }: Geometry): boolean {
     const { file } = store.connection.named!;
     const end = arenasAt + arenas * arenaStride;
     const from = this.#releasedTo > arenasAt && this.#releasedTo < end ? this.#releasedTo : arenasAt;
     this.#releasedTo = Math.min(from + STEP_BYTES, end);
     if (file.deallocate(from, this.#releasedTo - from) && this.#releasedTo < end) return false;
-    // These two ranges hold all earlier sets. A thread that was suspended in a call may have touched a page of one.
+    // The set's headers stay until the next change. These two ranges hold the sets before it, with their headers and any
+    // page that a thread has touched after a suspension.
     const controlEnd = alignForMapping(frame.controlAt + controlBytes(frame));
     const overflowEnd = alignForMapping(frame.overflow.offset + frame.overflow.bytes);
     if (controlEnd < frame.tags.offset) file.deallocate(controlEnd, frame.tags.offset - controlEnd);
