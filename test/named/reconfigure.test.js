@@ -311,6 +311,24 @@ describe('in the middle of a change', () => {
     );
   });
 
+  test('removals that find no memory in the new shards wait in the old ones', async () => {
+    const removed = [];
+    const { open, join } = named();
+    const [cache, peer] = [open({ onRemove: (key) => removed.push(key) }), await join()];
+    const done = peer.run(async ({ cache, load }) => {
+      const { engineOf } = await load('../../dist/lib/internal.js');
+      for (let number = 0; number < 500; number++) cache.set(`key:${number}`, 'x') && cache.delete(`key:${number}`);
+      engineOf(cache).store.overflow.lend = () => false;
+      await cache.reconfigure({ hardMaxCacheSize: 600 });
+    });
+    // This thread's listener stands still until the peer has had time to move the first group.
+    while (storeOf(cache).settings.changes === 0);
+    Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 100);
+    await done;
+    await cache.flush();
+    expect(removed.length).toBe(500);
+  });
+
   const key = fc.nat(60).map((number) => `key:${number}`);
   const command = fc.oneof(
     fc.tuple(fc.constant('set'), key, fc.nat(3000), fc.option(fc.constantFrom('a', 'b'))),

@@ -17,18 +17,22 @@ import { moveBudgetFor } from '../policy/policy.js';
 import * as layout from '../shard/entry.js';
 import { ADDED } from '../shard/header.js';
 import { INTERNAL_HASH_BIT, Key } from '../shard/key.js';
+import { holderOf } from '../shard/lock.js';
 import { PREFETCHED, prefetcher } from '../shard/prefetch.js';
 import { RemoveReason } from '../shard/reason.js';
 import type { Ring } from '../shard/ring.js';
 import { NO_TIME, type Shard, SPARE_PAGES } from '../shard/shard.js';
 import { BUCKET_BYTES } from '../shard/table.js';
 import { BUSY, unlessBusy } from '../shard/waiting.js';
+import { LOCK_WANTED } from '../threads/control.js';
 import { type Allocator, FULL_LOAD } from './allocator.js';
 import { collectGarbage, evictElsewhere } from './reclaim.js';
 import type { ShardSet } from './shard-set.js';
 
 /** Other writers may take the pages that were freed for an entry. After so many tries, it is evicted instead. */
 const MAX_TRIES = 100;
+/** How often a call, or the background work, looks whether the other is through. It takes some microseconds. */
+export const YIELD_SPINS = 1000;
 /** The most that an index grows by in one step. */
 const INDEX_GROWTH = 8;
 
@@ -68,8 +72,13 @@ export class Move {
       const source = this.from.allocatorOf(hash);
       const { lock, table } = source.shard;
       const next = (): number => table.findHash(hash) || table.findHash(hash ^ INTERNAL_HASH_BIT);
+      const { words } = source.shard.control;
+      // The background work holds this lock nearly all the time. Sleeping on it would take far longer than this.
+      words[LOCK_WANTED] = 1;
+      for (let spin = 0; spin < YIELD_SPINS && holderOf(source.shard.header) !== 0; spin++);
       const isGone = lock.beginRead() && source.shard.hasViews && next() === 0 && lock.validate();
       if (!isGone) this.moveEach(source, NO_TIME, next);
+      words[LOCK_WANTED] = 0;
     }
     return this.#serving(hash);
   }

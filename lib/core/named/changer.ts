@@ -14,7 +14,7 @@ import { NO_SHARD } from '../cache/budget.js';
 import { shedOnce } from '../cache/bulk.js';
 import type { Engine } from '../cache/engine.js';
 import type { Geometry } from '../cache/geometry.js';
-import type { Move } from '../cache/move.js';
+import { type Move, YIELD_SPINS } from '../cache/move.js';
 import type { Change, Settings } from '../cache/settings.js';
 import type { Store } from '../cache/store.js';
 import { Chore } from '../chore.js';
@@ -26,7 +26,7 @@ import { ADDED, STATISTICS_END } from '../shard/header.js';
 import { maySweepAhead, sweepAhead } from '../shard/maintenance.js';
 import { NO_TIME, type Shard } from '../shard/shard.js';
 import { BUSY, unlessBusy, withoutWaiting } from '../shard/waiting.js';
-import { CALLED, CHANGED_AT, CHANGER, CHANGER_IS_BUSY, controlBytes } from '../threads/control.js';
+import { CALLED, CHANGED_AT, CHANGER, CHANGER_IS_BUSY, controlBytes, LOCK_WANTED } from '../threads/control.js';
 import { footprint } from './reconfigure.js';
 import { revise } from './revise.js';
 
@@ -221,11 +221,16 @@ function moveBatch(store: Store, move: Move, { keptBytes }: Change, now: number)
   // many, the new shards make room for it.
   const hasTooMuch = (): boolean => footprint(shard, move.to.geometry) * (1 - 1 / shard.count) >= keptBytes;
   let [entries, words] = [BATCH_ENTRIES, BATCH_WORDS];
+  const isWanted = (): boolean => Atomics.load(store.control.words, LOCK_WANTED) !== 0;
+  // Calls go first. The one that has asked may be dead, so its request is dropped after a moment.
+  for (let spin = 0; spin < YIELD_SPINS && isWanted(); spin++);
+  if (isWanted()) store.control.words[LOCK_WANTED] = 0;
   if (hasTooMuch()) {
     shard.write(now, () => {
       for (let moveBudget = moveBudgetFor(0); entries-- > 0 && hasTooMuch(); ) {
         if (maySweepAhead(shard, now)) sweepAhead(shard);
         else moveBudget = source.evict(moveBudget);
+        if (isWanted()) return;
       }
     });
     return false;
@@ -236,7 +241,7 @@ function moveBatch(store: Store, move: Move, { keptBytes }: Change, now: number)
     const entry = ring.oldest();
     // An entry that had to wait for pages is asked for again, and has been counted.
     if (entry === last) return entry;
-    if (entry === 0 || entries === 0 || words <= 0) return 0;
+    if (entry === 0 || entries === 0 || words <= 0 || (last !== 0 && isWanted())) return 0;
     if (entries-- === BATCH_ENTRIES) move.prefetch(source, ring);
     last = entry;
     words -= sizeOf(shard.arena.words, entry);
@@ -251,7 +256,9 @@ function passOnOutbox(store: Store, move: Move, source: Allocator, now: number):
   return source.shard.write(now, ({ outbox }) => {
     if (!outbox.isEmpty) {
       store.reporting(target.id, 0);
-      unlessBusy(() => target.write(now, () => outbox.passOn(target.outbox, BATCH_ENTRIES)));
+      const hasRoom = unlessBusy(() => target.write(now, () => outbox.passOn(target.outbox, BATCH_ENTRIES)));
+      // In a full folder the change waits for the listener to take them from here, if there is one.
+      if (hasRoom === false && !store.reports.checkListeners()) outbox.clear();
     }
     if (outbox.isEmpty) outbox.clear();
     return source.entries === 0 && !outbox.holdsPages;

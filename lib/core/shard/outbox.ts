@@ -85,16 +85,22 @@ export class Outbox {
     return removal;
   }
 
-  /** Moves the oldest records to another shard's outbox. Both locks are held. A kill repeats no report, but may lose one. */
-  passOn(to: Outbox, most: number): void {
+  /**
+   * Moves the oldest records to another shard's outbox, while both locks are held. False if there is no memory for the
+   * next one, which then stays. A kill repeats no report, but may lose one.
+   */
+  passOn(to: Outbox, most: number): boolean {
     const { ring } = this;
     const { arena } = ring;
     arena.refresh();
     for (let left = most, record = ring.oldest(); left > 0 && record !== 0; left--, record = ring.oldest()) {
+      if (!to.ring.free.reserve(to.ring.pagesFor(sizeOf(arena.words, record), prefixOf(arena.words, record))))
+        return false;
       Atomics.or(arena.words, record + META, DEAD);
       to.addRemoval(arena, record, arena.words[record + REASON] as RemoveReason, 0);
       ring.drop(record);
     }
+    return true;
   }
 
   /** Drops all records. */

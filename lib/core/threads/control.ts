@@ -45,6 +45,8 @@ export const CHANGED_AT = 27;
 export const CALLED = 28;
 /** 1 if the thread that does the work also has calls to make, so that an idle one should take over. */
 export const CHANGER_IS_BUSY = 29;
+/** 1 while a call wants a retired shard's lock, so that the work lets go of it at once. It is only a hint. */
+export const LOCK_WANTED = 30;
 
 // Float64 fields.
 
