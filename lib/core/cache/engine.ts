@@ -34,28 +34,28 @@ export class Engine {
   readonly logger: Log;
   readonly cost: AttachOptions['cost'];
   readonly clock: AttachOptions['clock'];
-  readonly #hasher: AttachOptions['hasher'];
-  #store: Store | undefined;
+  private readonly hasher: AttachOptions['hasher'];
+  private opened: Store | undefined;
 
   constructor(store: Store, options: AttachOptions) {
-    this.#store = store;
+    this.opened = store;
     this.id = store.settings.id;
     this.hasCustomHasher = store.settings.hasherProbe !== '';
     this.hasCustomClock = store.settings.customClock || options.clock !== undefined;
     this.logger = new Log(options.logger);
     this.cost = options.cost;
     this.clock = options.clock;
-    this.#hasher = options.hasher;
+    this.hasher = options.hasher;
   }
 
   /** Throws once the cache is closed, which any user's function may do in the middle of a call. */
   get store(): Store {
-    if (this.#store === undefined) throw closedError();
-    return this.#store;
+    if (this.opened === undefined) throw closedError();
+    return this.opened;
   }
 
   get isClosed(): boolean {
-    return this.#store === undefined;
+    return this.opened === undefined;
   }
 
   checkOpen(): this {
@@ -65,11 +65,11 @@ export class Engine {
 
   /** Another engine with the same functions, which stays open when this one closes. */
   fork(): Engine {
-    return new Engine(this.store, { cost: this.cost, clock: this.clock, hasher: this.#hasher, logger: this.logger });
+    return new Engine(this.store, { cost: this.cost, clock: this.clock, hasher: this.hasher, logger: this.logger });
   }
 
   close(): void {
-    this.#store = undefined;
+    this.opened = undefined;
   }
 
   now(): number {
@@ -89,7 +89,7 @@ export class Engine {
   /** Checks a key, and gives what the user's hasher makes of it; 0 if there is no hasher. */
   userHash(key: string): number {
     checkKey(key);
-    return this.#hasher === undefined ? 0 : callHasher(this.#hasher, key);
+    return this.hasher === undefined ? 0 : callHasher(this.hasher, key);
   }
 
   /** Begins an operation on a key. Only a batch brings its own `operation`, and has called the hasher already. */
@@ -97,14 +97,14 @@ export class Engine {
     const { seed } = this.store;
     operation.now = now;
     operation.key.encode(key, seed);
-    if (this.#hasher !== undefined) operation.key.hash = spread(userHash ^ seed.low);
+    if (this.hasher !== undefined) operation.key.hash = spread(userHash ^ seed.low);
     return operation;
   }
 
   /** As `begin` for the key `prefix + rest`, without making that string. Gives `undefined` where it takes the string. */
   beginAfter(prefix: Key, rest: string, now: number): Operation | undefined {
     single.now = now;
-    return this.#hasher === undefined && single.key.encodeAfter(prefix, rest, this.store.seed) ? single : undefined;
+    return this.hasher === undefined && single.key.encodeAfter(prefix, rest, this.store.seed) ? single : undefined;
   }
 
   /**
@@ -140,7 +140,7 @@ export class Engine {
   }
 
   #deliverEvents(): void {
-    const store = this.#store;
+    const store = this.opened;
     if (!store?.hasEvents) return;
     store.hasEvents = false;
     for (const [level, note] of store.notes.splice(0)) this.logger[level](note);

@@ -117,15 +117,14 @@ export function fillDraft(
   options: WriteOptions | undefined,
   cost: number,
 ): boolean {
-  const { settings } = store;
   draft.reset(value);
   draft.birth = (now - store.epoch) | 0;
-  if (settings.lifeWindow !== Infinity) draft.deadline = now + settings.lifeWindow;
-  if (settings.statsEnabled) draft.extras = HAS_REQUESTS;
+  if (store.lifeWindow !== Infinity) draft.deadline = now + store.lifeWindow;
+  if (store.countsRequests) draft.extras = HAS_REQUESTS;
   if (cost !== 1) draft.setCost(cost);
   if (options !== undefined) applyOptions(store, options, now);
   noteDeadline(store, draft.deadline);
-  return draft.measure(key, store.plainKeyWords) <= settings.maxEntryWords;
+  return draft.measure(key, store.plainKeyWords) <= store.maxEntryWords;
 }
 
 function applyOptions(store: Store, options: WriteOptions, now: number): void {

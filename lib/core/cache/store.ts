@@ -71,6 +71,10 @@ export class Store implements Host {
    * user's hasher they store their hash, since it cannot run under a lock, and with `statsEnabled` a count of reads.
    */
   plainKeyWords = 0;
+  /** What each write needs of the settings, after `shardOf` has brought them up to date. */
+  lifeWindow = Infinity;
+  maxEntryWords = 0;
+  countsRequests = false;
   /** Whether some policy is told of reads, and judges new keys. */
   hasSketch = false;
 
@@ -88,9 +92,9 @@ export class Store implements Host {
   readonly unknownOptions = new Set<string>();
 
   #settings: Settings;
-  #shards: readonly Shard[] = [];
+  private list: readonly Shard[] = [];
   /** The revision, if no change is under way. */
-  #settledRevision = NO_REVISION;
+  private settledRevision = NO_REVISION;
   /** The last set that has gone. Its headers stay mapped, since this thread may be about to take or free a lock there. */
   #gone: ShardSet | undefined;
   #hasReportedRefusal = false;
@@ -144,7 +148,7 @@ export class Store implements Host {
   /** The shards that hold users' entries. While entries move, the old ones come first. */
   get shards(): readonly Shard[] {
     this.follow();
-    return this.#shards;
+    return this.list;
   }
 
   /** Hashes with the same remainder modulo this number lie in the same shard, in the old set and in the new one. */
@@ -174,8 +178,8 @@ export class Store implements Host {
 
   /** The shard that serves a key. It may be retired at any moment, so whoever uses it checks `isServing` afterwards. */
   shardOf(hash: number): Shard {
-    if (this.revisions[0] !== this.#settledRevision) return this.#shardDuringChange(hash);
-    return this.#shards[hash & (this.#shards.length - 1)]!;
+    if (this.revisions[0] !== this.settledRevision) return this.#shardDuringChange(hash);
+    return this.list[hash & (this.list.length - 1)]!;
   }
 
   /** Gives each shard in turn, also those that a change adds meanwhile. An entry can only move to a later one. */
@@ -294,14 +298,17 @@ export class Store implements Host {
     const sets = from ? [from, set] : [set];
     this.set = set;
     this.move = from && new Move(from, set, change!.phase === 'move' ? change!.group : -1);
-    this.#shards = sets.flatMap(({ shards }) => shards);
-    this.budget.configure(stored.maxCost, this.#shards[0]!.id, set.costs, from?.costs);
+    this.list = sets.flatMap(({ shards }) => shards);
+    this.budget.configure(stored.maxCost, this.list[0]!.id, set.costs, from?.costs);
 
     // Until the last entry has moved, a write must suit both sets.
     const least = (figure: (geometry: Geometry) => number): number =>
       Math.min(...sets.map(({ geometry }) => figure(geometry)));
     const maxEntryWords = least((geometry) => geometry.maxEntryWords);
     this.#settings = { ...stored, maxEntryWords, cleanWindow, verbose, customClock };
+    this.lifeWindow = stored.lifeWindow;
+    this.maxEntryWords = maxEntryWords;
+    this.countsRequests = stored.statsEnabled;
     const keyWords = least(({ pageBytes }) => (pageBytes / 4) * PLAIN_KEY_SHARE);
     this.plainKeyWords =
       stored.hasherProbe || stored.statsEnabled
@@ -315,7 +322,7 @@ export class Store implements Host {
     const serving = from?.shards.filter((_, index) => this.move!.groupOf(index) > this.move!.group) ?? [];
     for (const shard of [...serving, ...set.shards, tags]) shard.revision = revision;
     this.revision = revision;
-    this.#settledRevision = change === undefined ? revision : NO_REVISION;
+    this.settledRevision = change === undefined ? revision : NO_REVISION;
     if (change !== undefined) this.changer?.wake();
     this.trimSoon();
   }

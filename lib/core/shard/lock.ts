@@ -72,15 +72,15 @@ export interface Threads {
  */
 export class Lock {
   readonly threads: Threads;
-  readonly #header: Int32Array;
+  private readonly header: Int32Array;
   /** The index of the word that says since when the oldest starving waiter has waited, or 0. It is only a hint. */
   readonly #oldest: number;
   /** The sequence number as this thread locked it, or as its optimistic read began. */
-  #sequence = 0;
-  #version = 0;
+  private sequence = 0;
+  private version = 0;
 
   constructor(header: Int32Array, threads: Threads) {
-    this.#header = header;
+    this.header = header;
     this.#oldest = header.length - 1;
     this.threads = threads;
   }
@@ -88,18 +88,18 @@ export class Lock {
   /** Starts an optimistic read. False if a write is under way, or was cut short. */
   beginRead(): boolean {
     // Pairs with the exchange in release(): what that writer wrote is visible from here on.
-    const word = Atomics.load(this.#header, LOCK);
-    this.#sequence = word & SEQUENCE;
-    this.#version = this.#header[VERSION]!;
+    const word = Atomics.load(this.header, LOCK);
+    this.sequence = word & SEQUENCE;
+    this.version = this.header[VERSION]!;
     return (word & WRITING) === 0;
   }
 
   /** True if nothing was written since beginRead(), so that all that was read in between belongs together. */
   validate(): boolean {
-    const version = this.#header[VERSION]!;
+    const version = this.header[VERSION]!;
     // An atomic load holds back later reads only. The fence keeps the earlier ones from slipping past it.
     if (WEAKLY_ORDERED) fence();
-    return (Atomics.load(this.#header, LOCK) & SEQUENCE) === this.#sequence && version === this.#version;
+    return (Atomics.load(this.header, LOCK) & SEQUENCE) === this.sequence && version === this.version;
   }
 
   /**
@@ -107,14 +107,14 @@ export class Lock {
    * Returns true if the last write was cut short. The caller then holds the lock for writing, and must repair.
    */
   acquire(mode: number): boolean {
-    const header = this.#header;
+    const header = this.header;
     const { slot } = this.threads;
     const free = header[LOCK]! & SEQUENCE;
     const isMine = slot !== 0 && Atomics.compareExchange(header, LOCK, free, free | mode | slot) === free;
     const word = isMine ? free : this.#contend(mode);
     // No write may become visible before the lock word does.
     if (WEAKLY_ORDERED) Atomics.load(header, LOCK);
-    this.#sequence = word | mode;
+    this.sequence = word | mode;
     if (((word | mode) & WRITING) !== 0) {
       header[VERSION] = header[VERSION]! + 1;
       lockedByStep?.push(header);
@@ -124,26 +124,26 @@ export class Lock {
 
   /** For the fast path: takes the lock for writing, if it is free and needs no repair. */
   tryAcquire(): boolean {
-    const header = this.#header;
+    const header = this.header;
     const { slot } = this.threads;
     const free = header[LOCK]! & SEQUENCE & ~WRITING;
     if (slot === 0 || Atomics.compareExchange(header, LOCK, free, free | WRITING | slot) !== free) return false;
     // As in acquire().
     if (WEAKLY_ORDERED) Atomics.load(header, LOCK);
-    this.#sequence = free | WRITING;
+    this.sequence = free | WRITING;
     header[VERSION] = header[VERSION]! + 1;
     return true;
   }
 
   release(): void {
-    const sequence = this.#sequence;
+    const sequence = this.sequence;
     // Publishes the writes. Adding WRITING to itself clears it and carries into the sequence number.
-    const word = Atomics.exchange(this.#header, LOCK, (sequence + (sequence & WRITING)) | 0);
+    const word = Atomics.exchange(this.header, LOCK, (sequence + (sequence & WRITING)) | 0);
     if ((word & WAITING) !== 0) this.#wake(word);
   }
 
   #wake(word: number): void {
-    const header = this.#header;
+    const header = this.header;
     const free = header[LOCK]! & SEQUENCE;
     if ((word & STARVING) !== 0) Atomics.compareExchange(header, LOCK, free, free | STARVING);
     this.threads.memory.wake(header, LOCK);
@@ -152,7 +152,7 @@ export class Lock {
   /** Waits for the lock and takes it. Returns the sequence number that it had. */
   #contend(mode: number): number {
     const { threads } = this;
-    const header = this.#header;
+    const header = this.header;
     if (threads.slot === 0) throw closedError();
     /** When this thread first went to sleep, or 0. */
     let since = 0;
@@ -200,14 +200,14 @@ export class Lock {
   /** Whether a waiter has waited for long. If so, and for longer than any other, it writes that in the header. */
   #noteIfStarving(since: number): boolean {
     if (((monotonic() - since) | 0) < FIRST_SLEEP_MS) return false;
-    const oldest = this.#header[this.#oldest]!;
-    if (oldest === 0 || ((since - oldest) | 0) < 0) this.#header[this.#oldest] = since;
+    const oldest = this.header[this.#oldest]!;
+    if (oldest === 0 || ((since - oldest) | 0) < 0) this.header[this.#oldest] = since;
     return true;
   }
 
   /** Whether a waiter has waited at least three quarters as long as the oldest. Any of those may take a reserved lock. */
   #isAmongOldest(since: number): boolean {
-    const oldest = this.#header[this.#oldest]!;
+    const oldest = this.header[this.#oldest]!;
     return oldest === 0 || (since !== 0 && ((since - oldest) | 0) <= ((monotonic() - oldest) | 0) >> 2);
   }
 
