@@ -85,9 +85,10 @@ heavyTest.runIf(IS_LINUX)('a cache from create gives back the memory of removals
       cache.set('done', '');
     })`;
       new Worker(code, { eval: true, workerData: cache.handle });
-      while (!cache.has('done') && cache.capacity() < 40 * 2 ** 20);
-      const peak = cache.capacity();
-      while (cache.capacity() > 8 * 2 ** 20 || !cache.has('done'))
+      // Each call gives free pages back, so a second one could show less than the first.
+      let peak = 0;
+      while (!cache.has('done') && peak < 40 * 2 ** 20) peak = cache.capacity();
+      while (!cache.has('done') || cache.capacity() > 8 * 2 ** 20)
         await new Promise((resolve) => setTimeout(resolve, 20));
       const overflow = new Uint8Array(cache.handle.buffers.at(-1), 2 ** 20, 30 * 2 ** 20);
       return [peak, cache.capacity(), overflow.every((byte) => byte === 0)];
